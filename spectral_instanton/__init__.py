@@ -1,0 +1,37 @@
+"""Far tails of probability densities in stochastic equations, from instantons and their fluctuations.
+
+The names in `__all__` are the public interface. They load on first use, which keeps `--help` quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._core.version import __version__ as __version__
+
+_MODULES = {
+    "_core.errors": "ComputationError InputError StorageError",
+    "_core.parallel": "is_root",
+    "_spectral.grid": "Grid",
+    "_physics.equation": "CustomEquation Equation SDE",
+    "_physics.spde": "SPDE",
+    "_physics.forcing": "Forcing covariance flat_band mexican_hat spectrum",
+    "_physics.observables": "Observable observable",
+    "_models.ordinary": "gradient_system ornstein_uhlenbeck two_mode",
+    "_models.scalar": "allen_cahn burgers heat kdv kpz kuramoto_sivashinsky",
+    "_models.fluid": "navier_stokes",
+    "_models.magnetohydrodynamics": "mhd",
+    "_dynamics.problem": "Problem",
+    "_dynamics.verify": "check_derivatives",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

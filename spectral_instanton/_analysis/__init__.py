@@ -1,0 +1,1 @@
+"""Sweeps over targets, and what is derived from them."""

@@ -1,0 +1,1 @@
+"""Support that every layer may use: errors, checks, compilation, files and MPI."""

@@ -1,0 +1,37 @@
+"""Array types, and validation of arrays."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InputError
+
+Array = NDArray[Any]
+
+
+def finite_array(name: str, value: Any) -> Array:
+    """A private float64 copy of `value`, which must hold finite real numbers only."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must have rows of equal length") from None
+    mixed_with_flags = isinstance(value, list | tuple) and any(isinstance(item, bool) for item in value)
+    if array.dtype.kind not in "iuf" or mixed_with_flags:
+        raise InputError(f"{name} must hold real numbers, not {value!r:.80}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, but holds {array[~np.isfinite(array)].flat[0]}")
+    return np.array(array, dtype=float, order="C")
+
+
+def norm(array: Array) -> float:
+    """The Euclidean length of all entries together."""
+    return float(np.sqrt(np.vdot(array, array).real))
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """A float64 array that starts on a cache line, as FFTW's vector code wants."""
+    size = int(np.prod(shape))
+    spare = np.zeros(size + 8)
+    offset = -spare.ctypes.data % 64 // 8
+    return spare[offset : offset + size].reshape(shape)

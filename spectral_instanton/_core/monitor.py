@@ -1,0 +1,25 @@
+"""The hook by which long computations can be checkpointed and stopped."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .parallel import ALONE, Team
+
+State = dict[str, Any]
+
+
+class Monitor:
+    """Does nothing. A run directory supplies one that keeps state on disk."""
+
+    def checkpoint(self, name: str, snapshot: Callable[[], State], team: Team = ALONE) -> None:
+        """Called by all of `team` where the work could resume from `snapshot()`. May raise Stopped."""
+
+    def hold(self, name: str, state: State) -> None:
+        """Note a finished stage, to be saved with any later checkpoint."""
+
+    def recall(self, name: str) -> State | None:
+        """The state that an interrupted run saved under this name."""
+        return None
+
+
+UNWATCHED = Monitor()

@@ -1,0 +1,259 @@
+"""MPI. The only file that imports mpi4py, and only under a launcher, so serial use needs no MPI library."""
+
+import functools
+import itertools
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+from .arrays import Array
+from .errors import ComputationError, InputError, Stopped, StorageError
+
+T = TypeVar("T")
+
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_EXPECTED_FAILURES = (InputError, ComputationError, StorageError, Stopped)
+# MPI counts are 32-bit, so no message holds more numbers than this (1 GiB).
+PIECE = 2**27
+
+
+def _mpi() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        raise InputError(
+            "no MPI library could be loaded: load your cluster's MPI module, or `pip install mpich` "
+            f"({str(error).splitlines()[0]})"
+        ) from error
+    return MPI
+
+
+def library_version() -> str:
+    """The first line by which the MPI library describes itself. Does not start MPI."""
+    if "mpi4py.MPI" not in sys.modules:
+        import mpi4py
+
+        mpi4py.rc.initialize = False
+    return " ".join(_mpi().Get_library_version().splitlines()[0].strip("\0").split())
+
+
+def _pieces(array: Array) -> list[Array]:
+    flat = array.reshape(-1)
+    return [flat[start : start + PIECE] for start in range(0, flat.size, PIECE)]
+
+
+class Team:
+    """The ranks that share a job. Without a communicator, it is this process alone."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.leads = self.rank == 0
+
+    def share(self, total: int, rank: int | None = None) -> slice:
+        """The consecutive part of `total` items that belongs to a rank, by default this one."""
+        rank = self.rank if rank is None else rank
+        return slice(total * rank // self.size, total * (rank + 1) // self.size)
+
+    def collect(self, small: T) -> list[T]:
+        """Every rank's object, on every rank."""
+        return [small] if self.size == 1 else self.comm.allgather(small)
+
+    def broadcast(self, small: T, root: int = 0) -> T:
+        return small if self.size == 1 else self.comm.bcast(small, root)
+
+    def broadcast_array(self, array: Array | None, root: int = 0) -> Array:
+        """The root's float64 array, sent as buffers."""
+        shape = self.broadcast(None if array is None else array.shape, root)
+        assert shape is not None
+        array = np.ascontiguousarray(array) if self.rank == root else np.empty(shape)
+        self._fill_from(array, root)
+        return array
+
+    def _fill_from(self, array: Array, root: int) -> None:
+        if self.size > 1:
+            for piece in _pieces(array):
+                self.comm.Bcast(piece, root)
+
+    def sum(self, array: Array) -> Array:
+        """The sum over the ranks, in place."""
+        if self.size > 1:
+            for piece in _pieces(array):
+                self.comm.Allreduce(_mpi().IN_PLACE, piece)
+        return array
+
+    def gather_rows(self, mine: Array, total: int) -> Array:
+        """The whole of an array whose rows are divided as `share` says."""
+        if self.size == 1:
+            return mine
+        whole = np.empty((total, *mine.shape[1:]))
+        whole[self.share(total)] = mine
+        for rank in range(self.size):
+            self._fill_from(whole[self.share(total, rank)], rank)
+        return whole
+
+    def to_slices(self, mine: Array, total: int) -> Array:
+        """From a share of the rows of a matrix to a share of the entries of all `total` rows."""
+        if self.size == 1:
+            return mine
+        width = mine.shape[1]
+        part = self.share(width)
+        result = np.empty((total, part.stop - part.start))
+        for other, source in self._partners():
+            self._swap(mine[:, self.share(width, other)], other, result[self.share(total, source)], source)
+        return result
+
+    def to_rows(self, slices: Array, width: int) -> Array:
+        """The inverse of `to_slices`."""
+        if self.size == 1:
+            return slices
+        total = len(slices)
+        result = np.empty((len(slices[self.share(total)]), width))
+        for other, source in self._partners():
+            place = result[:, self.share(width, source)]
+            received = np.empty(place.shape)
+            self._swap(slices[self.share(total, other)], other, received, source)
+            place[:] = received
+        return result
+
+    def _partners(self) -> list[tuple[int, int]]:
+        return [((self.rank + i) % self.size, (self.rank - i) % self.size) for i in range(self.size)]
+
+    def _swap(self, outgoing: Array, destination: int, incoming: Array, source: int) -> None:
+        if destination == self.rank:
+            incoming[:] = outgoing
+            return
+        sends = [self.comm.Isend(piece, destination) for piece in _pieces(np.ascontiguousarray(outgoing))]
+        receives = [self.comm.Irecv(piece, source) for piece in _pieces(incoming)]
+        _mpi().Request.Waitall(sends + receives)
+
+    def wait_for_all(self) -> None:
+        """A barrier that sleeps, so that a waiting rank leaves its core to the working ones."""
+        if self.size > 1:
+            request = self.comm.Ibarrier()
+            for attempt in itertools.count():
+                if request.Test():
+                    return
+                time.sleep(min(attempt * 1e-5, 2e-3))
+
+    def each(self, work: Callable[[], T]) -> T:
+        """Run independent work on every rank. An expected failure on any of them is raised on all."""
+        if self.size == 1:
+            return work()
+        result: Any = None
+        failure: Exception | None = None
+        try:
+            result = work()
+        except _EXPECTED_FAILURES as error:
+            failure = error
+        self.wait_for_all()
+        failures = [error for error in self.collect(failure) if error is not None]
+        if failures:
+            raise min(failures, key=lambda error: isinstance(error, Stopped))
+        return result
+
+    def leader(self, work: Callable[[], T]) -> T:
+        """Run work on the first rank, and give its small result or its expected failure to all."""
+        result: Any = self.each(lambda: work() if self.leads else None)
+        return self.broadcast(result)
+
+
+ALONE = Team()
+
+
+class Alarm:
+    """Lets a rank that works on its own tell the others to stop, without waiting for them."""
+
+    def __init__(self, team: Team) -> None:
+        self._team = team
+        self._comm = team.comm.Dup() if team.size > 1 else None
+        self._others = [rank for rank in range(team.size) if rank != team.rank]
+        self._sent: list[Any] = []
+
+    def ring(self) -> None:
+        if self._comm is not None and not self._sent:
+            self._sent = [self._comm.Isend(b"", rank) for rank in self._others]
+
+    def rung(self) -> bool:
+        return self._comm is not None and bool(self._comm.Iprobe())
+
+    def close(self) -> None:
+        """Collective. Takes delivery of the messages, as MPI demands before it ends."""
+        if self._comm is not None:
+            ringing = self._team.collect(bool(self._sent))
+            for rank in self._others:
+                if ringing[rank]:
+                    self._comm.Recv(bytearray(), rank)
+            _mpi().Request.Waitall(self._sent)
+            self._comm.Free()
+
+
+def abort(status: int) -> NoReturn:
+    """End every rank of the job."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(0.2)  # launchers drop output that is still on its way when the job ends
+    _mpi().COMM_WORLD.Abort(status)
+    os._exit(status)
+
+
+def _abort_on_uncaught_exception() -> None:
+    """Python would otherwise wait in MPI_Finalize for ranks that wait for this one."""
+
+    def print_and_abort(kind: Any, error: Any, trace: Any) -> None:
+        print(f"rank {_mpi().COMM_WORLD.Get_rank()} failed:", file=sys.stderr)
+        traceback.print_exception(kind, error, trace)
+        abort(1)
+
+    if sys.excepthook is sys.__excepthook__:
+        sys.excepthook = print_and_abort
+
+
+@functools.cache
+def _world() -> Any:
+    announced = next((name for name in _SIZE_VARIABLES if os.environ.get(name, "").isdigit()), None)
+    expected = int(os.environ[announced]) if announced else None
+    if expected == 1 or (expected is None and "PMIX_RANK" not in os.environ):
+        return None
+    comm = _mpi().COMM_WORLD
+    if expected not in (None, comm.Get_size()):
+        raise InputError(
+            f"the launcher started {expected} ranks ({announced}), but the MPI library "
+            f"({library_version()}) sees {comm.Get_size()}. They belong to different MPI installations: "
+            "use the library's own mpiexec, or `pip uninstall mpich` if it hides the cluster's MPI"
+        )
+    return comm
+
+
+@functools.cache
+def _private_copies() -> int:
+    """The key under which a communicator keeps our duplicate of it, until it is freed itself."""
+    return int(_mpi().Comm.Create_keyval(delete_fn=lambda _comm, _key, duplicate: duplicate.Free()))
+
+
+def team_for(comm: Any = None) -> Team:
+    """The team of an mpi4py communicator. By default, all ranks that the launcher started."""
+    if isinstance(comm, Team):
+        return comm
+    if comm is None:
+        comm = _world()
+    elif not hasattr(comm, "Get_size"):
+        raise InputError(f"comm must be an mpi4py communicator, not {comm!r}")
+    if comm is None or comm.Get_size() == 1:
+        return ALONE
+    _abort_on_uncaught_exception()
+    # Our messages travel on a duplicate, where they cannot meet the caller's.
+    if comm.Get_attr(_private_copies()) is None:
+        comm.Set_attr(_private_copies(), comm.Dup())
+    return Team(comm.Get_attr(_private_copies()))
+
+
+def is_root(comm: Any = None) -> bool:
+    """True on the one rank that should print, and in a serial run."""
+    return team_for(comm).leads

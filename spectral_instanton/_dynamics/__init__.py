@@ -1,0 +1,1 @@
+"""The discrete map from noise to observable, and its derivatives."""

@@ -1,0 +1,46 @@
+"""Taylor, adjoint and symmetry tests of an equation's operators."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.arrays import Array, norm
+from .._core.errors import InputError
+from . import sweeps
+from .problem import Problem
+
+
+def _mismatch(a: Array, b: Array) -> float:
+    return norm(a - b) / max(norm(a), norm(b), 1e-300)
+
+
+def _taylor_error(function: Callable[[float], Array], derivative: Array) -> float:
+    """The best agreement of central differences with `derivative`, over a range of step sizes."""
+    return min(_mismatch((function(h) - function(-h)) / (2 * h), derivative) for h in 10.0 ** -np.arange(1, 8))
+
+
+def check_derivatives(
+    problem: Problem, state: ArrayLike | None = None, *, tolerance: float = 1e-6, seed: int = 0
+) -> dict[str, float]:
+    """Test ∇N, ∇Nᵀ and (∇∇N, p) at a state vector, by default a random one near the initial state.
+
+    Returns the relative errors of the tests `tangent`, `adjoint`, `hessian` and `symmetry`. Raises
+    InputError, naming the tests, if any exceeds the tolerance.
+    """
+    equation, random = problem.equation, np.random.default_rng(seed)
+    directions = random.standard_normal((4, equation.size))
+    shift, v, w, p = (equation.to_state(equation.to_physical(x / norm(x))) for x in directions)
+    u = problem._initial + shift if state is None else problem._one_state(state)
+    apply = problem._nonlinear
+    tangent, curved = apply(sweeps.TANGENT, v, u), apply(sweeps.HESSIAN, v, u, p)
+    errors = {
+        "tangent": _taylor_error(lambda h: apply(sweeps.VALUE, u + h * v), tangent),
+        "adjoint": _mismatch(p @ tangent, v @ apply(sweeps.ADJOINT, p, u)),
+        "hessian": _taylor_error(lambda h: apply(sweeps.ADJOINT, p, u + h * v), curved),
+        "symmetry": _mismatch(w @ curved, v @ apply(sweeps.HESSIAN, w, u, p)),
+    }
+    failed = [f"{name} (relative error {error:.2g})" for name, error in errors.items() if not error <= tolerance]
+    if failed:
+        raise InputError(f"the equation's operators fail these tests: {', '.join(failed)}")
+    return errors

@@ -1,0 +1,1 @@
+"""Constrained minimisation of the action."""

@@ -1,0 +1,45 @@
+"""Systems of a few unknowns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import SDE, InputError
+from .._core.arrays import finite_array
+
+
+def two_mode() -> SDE:
+    """The two-mode truncation of Burgers' equation by Schorlepp, Grafke and Grauer.
+
+    du₁/dt + u₁ + u₁u₂ = η₁ and du₂/dt + 4u₂ − u₁² = η₂. Its observable `gradient` is −(u₁ + 2u₂).
+    They use χ = diag(1, 1/4), T = 1 and 2000 steps.
+    """
+    return SDE(
+        2,
+        lambda u: [u[0] * u[1], -(u[0] ** 2)],
+        linear=[1, 4],
+        observables={"gradient": lambda u: -(u[0] + 2 * u[1])},
+    )
+
+
+def gradient_system(coefficients: Sequence[float] = (0, 0, 0.5, 0, 0.25)) -> SDE:
+    """du/dt + V′(u) = η with the polynomial V(u) = Σ coefficients[n] uⁿ.
+
+    With χ = 2, a start at the minimum ū and a long T, the action is V(a) − V(ū) and the logarithm of the
+    prefactor is ½ log V″(ū).
+    """
+    potential = finite_array("coefficients", coefficients)
+    if potential.ndim != 1 or len(potential) < 3:
+        raise InputError("coefficients must list at least three numbers: those of 1, u, u², …")
+
+    def rest(u: Any) -> Any:
+        return sum(n * c * u[0] ** (n - 1) for n, c in enumerate(potential) if n not in (0, 2))
+
+    return SDE(1, rest, linear=2 * potential[2])
+
+
+def ornstein_uhlenbeck(rates: Sequence[float] = (1.0,)) -> SDE:
+    """du/dt + rates·u = η, whose densities are Gaussian and known exactly."""
+    linear = np.ravel(finite_array("rates", rates))
+    return SDE(len(linear), lambda u: 0 * u, linear=linear)

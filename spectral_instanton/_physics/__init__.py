@@ -1,0 +1,1 @@
+"""Equations, forcing and observables. They know no algorithm."""

@@ -1,0 +1,203 @@
+"""The noise covariance χ = σσᵀ. Only the forced directions are kept, and χ is never inverted."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.arrays import Array, finite_array
+from .._core.errors import InputError
+from .equation import Equation
+from .spde import SPDE
+
+# Variances this far below the largest are lost in its round-off.
+_NEGLIGIBLE = 1e-14
+
+
+@dataclass(frozen=True)
+class NoiseFactor:
+    """σ, whose columns are orthogonal and of length `scales`.
+
+    They are the coordinate axes `coordinates` if `directions` is None, else its columns on those axes.
+    `labels` names each column in a way that does not depend on the resolution.
+    """
+
+    size: int
+    coordinates: Array
+    scales: Array
+    labels: Array
+    directions: Array | None = None
+
+    @property
+    def rank(self) -> int:
+        return len(self.scales)
+
+    def force(self, noise: Array) -> Array:
+        """σξ for rows ξ."""
+        scaled = noise * self.scales
+        states = np.zeros((len(noise), self.size))
+        states[:, self.coordinates] = scaled if self.directions is None else scaled @ self.directions.T
+        return states
+
+    def noise_of(self, states: Array) -> Array:
+        """The pseudo-inverse of `force`."""
+        forced = states[:, self.coordinates]
+        return (forced if self.directions is None else forced @ self.directions) / self.scales
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        """Row, column and value of the non-zero entries."""
+        if self.directions is None:
+            return self.coordinates, np.arange(self.rank), self.scales
+        rows, columns = np.nonzero(self.directions)
+        return self.coordinates[rows], columns, self.directions[rows, columns] * self.scales[columns]
+
+
+class Forcing:
+    """A noise covariance. Make one with `mexican_hat`, `flat_band`, `spectrum` or `covariance`."""
+
+    def __init__(self, factorise: Callable[[Equation], NoiseFactor]) -> None:
+        self._factorise = factorise
+
+
+def _homogeneous(
+    shape: Callable[[Array, int], Any], amplitude: float, k_min: float, k_max: float | None, fields: Any
+) -> Forcing:
+    amplitude = checks.positive("amplitude", amplitude)
+    lowest = checks.non_negative("k_min", k_min)
+    highest = math.inf if k_max is None else checks.positive("k_max", k_max)
+
+    def factorise(equation: Equation) -> NoiseFactor:
+        if not isinstance(equation, SPDE):
+            raise InputError("a spectrum needs an equation on a grid; give an SDE variances or a covariance")
+        grid = equation.grid
+        k = np.linalg.norm(grid._wavevectors, axis=0)
+        modes = np.flatnonzero((k > 0) & (k >= lowest * (1 - 1e-12)) & (k <= highest * (1 + 1e-12)))
+        values = finite_array("the forcing spectrum", shape(k[modes], grid.dimension))
+        if values.shape not in ((), modes.shape) or (values < 0).any():
+            raise InputError("the forcing spectrum must give one value for each wavenumber, none negative")
+        variances = np.broadcast_to(amplitude * values / grid.length**grid.dimension, modes.shape)
+        if not variances.any():
+            raise InputError(
+                f"the forcing reaches no mode: this grid has wavenumbers from {k[1]:.4g} to {k.max():.4g}"
+            )
+        kept = variances > _NEGLIGIBLE * variances.max()
+        per_field = equation._amplitudes // equation._vectors
+        chosen = range(equation._vectors) if fields is None else np.ravel(fields).tolist()
+        forced = sorted({checks.count("a forced field", f, 0, equation._vectors - 1) for f in chosen})
+        if not forced:
+            raise InputError("fields must name at least one field to force")
+        amplitudes = [field * per_field + i for field in forced for i in range(per_field)]
+        held, mode, part = (a.ravel() for a in np.meshgrid(amplitudes, np.flatnonzero(kept), [0, 1], indexing="ij"))
+        return NoiseFactor(
+            equation.size,
+            coordinates=2 * (held * grid._mode_count + modes[mode]) + part,
+            scales=np.sqrt(variances[mode]),
+            labels=np.column_stack([held, part, grid._modes[:, modes[mode]].T]),
+        )
+
+    return Forcing(factorise)
+
+
+def mexican_hat(
+    length: float = 1.0,
+    *,
+    amplitude: float = 1.0,
+    k_min: float = 0.0,
+    k_max: float | None = None,
+    fields: Sequence[int] | None = None,
+) -> Forcing:
+    """χ̂(k) = amplitude (2π)^(D/2) ℓ^(D+2) k² exp(−k²ℓ²/2) for k_min ≤ |k| ≤ k_max, with ℓ = `length`.
+
+    The convention is χ(x) = L^(−D) Σ χ̂(k) e^(ikx), and the mean mode is not forced. `fields` lists the
+    components (the vectors, if solenoidal) that are forced, independently; by default all are.
+    """
+    scale = np.float64(checks.positive("length", length))
+
+    def shape(k: Array, dimension: int) -> Array:
+        with np.errstate(all="ignore"):
+            return (2 * np.pi) ** (dimension / 2) * scale ** (dimension + 2) * k**2 * np.exp(-((k * scale) ** 2) / 2)
+
+    return _homogeneous(shape, amplitude, k_min, k_max, fields)
+
+
+def flat_band(
+    k_max: float | None = None, *, amplitude: float = 1.0, k_min: float = 0.0, fields: Sequence[int] | None = None
+) -> Forcing:
+    """χ̂(k) = amplitude for k_min ≤ |k| ≤ k_max. See `mexican_hat` for the conventions."""
+    return _homogeneous(lambda k, dimension: 1.0, amplitude, k_min, k_max, fields)
+
+
+def spectrum(
+    values: Callable[[Array], ArrayLike] | ArrayLike,
+    *,
+    amplitude: float = 1.0,
+    k_min: float = 0.0,
+    k_max: float | None = None,
+    fields: Sequence[int] | None = None,
+) -> Forcing:
+    """χ̂ from a function of |k|, or from rows (|k|, χ̂): linear between them, and zero outside them."""
+    if callable(values):
+        function = values
+        return _homogeneous(lambda k, dimension: function(k), amplitude, k_min, k_max, fields)
+    table = finite_array("the forcing spectrum", values)
+    if table.ndim != 2 or table.shape[1] != 2 or not len(table):
+        raise InputError(f"a spectrum table needs two columns, k and the spectrum, not the shape {table.shape}")
+    known, heights = table[np.argsort(table[:, 0])].T
+    if (table < 0).any() or (np.diff(known) == 0).any():
+        raise InputError("a spectrum table must hold no negative number, and no wavenumber twice")
+
+    def shape(k: Array, dimension: int) -> Array:
+        inside = (k >= known[0] * (1 - 1e-12)) & (k <= known[-1] * (1 + 1e-12))
+        return np.interp(k, known, heights) * inside
+
+    return _homogeneous(shape, amplitude, k_min, k_max, fields)
+
+
+def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """The eigenpairs that matter, with signs that do not depend on the LAPACK at hand."""
+    variances, directions = np.linalg.eigh(matrix)
+    if variances[0] < -1e-12 * np.abs(variances).max():
+        raise InputError(f"the covariance is not positive semi-definite: it has the eigenvalue {variances[0]:.4g}")
+    kept = variances > 10 * _NEGLIGIBLE * variances[-1]
+    signs = np.where(np.sin(np.arange(1, len(matrix) + 1)) @ directions < 0, -1, 1)
+    return variances[kept], (directions * signs)[:, kept]
+
+
+def covariance(matrix: ArrayLike, *, amplitude: float = 1.0) -> Forcing:
+    """χ as a symmetric positive semi-definite matrix, or as its diagonal. It may be singular.
+
+    For an equation on a grid, the matrix holds χ between all pairs of components and grid points.
+    """
+    given = np.atleast_1d(finite_array("the covariance", matrix)) * checks.positive("amplitude", amplitude)
+    if given.ndim > 2 or given.shape != given.shape[:1] * given.ndim:
+        raise InputError(f"the covariance must be a square matrix or its diagonal, not of shape {given.shape}")
+    if not given.any():
+        raise InputError("the covariance is zero: nothing is forced")
+    if given.ndim == 1 and given.min() < 0:
+        raise InputError(f"the covariance is not positive semi-definite: it has the variance {given.min():.4g}")
+    if np.abs(given - given.T).max() > 1e-12 * np.abs(given).max():
+        raise InputError("the covariance must be symmetric")
+    pairs = _eigenpairs(given) if given.ndim == 2 else None
+
+    def factorise(equation: Equation) -> NoiseFactor:
+        size = math.prod(equation._physical_shape) if isinstance(equation, SPDE) else equation.size
+        if len(given) != size:
+            raise InputError(f"the covariance has {len(given)} rows, but the equation has {size} unknowns")
+        if pairs is None and not isinstance(equation, SPDE):
+            forced = np.flatnonzero(given)
+            return NoiseFactor(size, forced, np.sqrt(given[forced]), forced[:, None])
+        variances, directions = pairs or (given, np.eye(size))
+        if isinstance(equation, SPDE):
+            fields = (directions * np.sqrt(variances)).T.reshape(-1, equation.components, *equation.grid.shape)
+            columns = equation._project(fields)
+            if np.abs(columns).max() < 1e-12 * np.abs(fields).max():
+                raise InputError("the covariance forces only modes that dealiasing removes")
+            variances, directions = _eigenpairs(columns.T @ columns)
+        labels = np.arange(len(variances))[:, None]
+        return NoiseFactor(equation.size, np.arange(equation.size), np.sqrt(variances), labels, directions)
+
+    return Forcing(factorise)

@@ -1,0 +1,217 @@
+"""Observables O(u(0)) with their first and second derivatives."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.arrays import Array, finite_array
+from .._core.errors import InputError
+from .._spectral.transform import Multiplier, Transform
+from .equation import Equation
+from .pointwise import Pointwise
+from .spde import SPDE, multiplier_matrix
+
+
+class _Probes:
+    """A few linear functionals of the state, behind the interface of `Multiplier`."""
+
+    def __init__(self, rows: Array) -> None:
+        self._rows = rows
+        self.fields = len(rows)
+
+    def synthesise(self, states: Array) -> Array:
+        return (states @ self._rows.T)[:, :, None]
+
+    def analyse(self, fields: Array) -> Array:
+        return fields[:, :, 0] @ self._rows
+
+
+class Measurement:
+    """O(u) = mean over points of f(fields(u)), for one equation. No f means the identity."""
+
+    def __init__(self, fields: _Probes | Multiplier, function: Pointwise | None) -> None:
+        self._fields, self._function = fields, function
+        self.size = fields.fields if function is None else function.outputs
+        self.linear = function is None
+
+    def values(self, states: Array) -> Array:
+        """From (rows, state) to (rows, size)."""
+        with np.errstate(all="ignore"):
+            fields = self._fields.synthesise(states)
+            return (fields if self._function is None else self._function.apply("value", fields)).mean(axis=2)
+
+    def gradient(self, state: Array) -> Array:
+        """∇O, as (size, state)."""
+        base = self._fields.synthesise(state[None])[0]
+        seeds = np.repeat(np.eye(self.size)[:, :, None], base.shape[1], axis=2)
+        return self._fields.analyse(seeds if self._function is None else self._function.apply("adjoint", seeds, base))
+
+    def hessian(self, state: Array, weights: Array, columns: Array) -> Array:
+        """(∇∇O, weights) applied to each row of `columns`."""
+        result = np.zeros_like(columns)
+        if self._function is not None:
+            base = self._fields.synthesise(state[None])[0]
+            weight = np.repeat(weights[:, None], base.shape[1], axis=1)
+            batch = max(1, 2**18 // base.size)
+            for start in range(0, len(columns), batch):
+                fields = self._fields.synthesise(columns[start : start + batch])
+                result[start : start + batch] = self._fields.analyse(
+                    self._function.apply("hessian", fields, base, weight)
+                )
+        return result
+
+
+class Observable:
+    """The quantity whose density is wanted: `function` of some values of the final state.
+
+    For an SDE, those values are u itself. On a grid they are the fields IFFT[`inner`·u] (see `SPDE`),
+    taken at the origin, or at the position or positions `at` (all fields of the first, then of the next).
+    With `mean`, the result of `function` is averaged over the box instead. `function` returns one number
+    or several; without it, the values themselves are the observable.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any], Any] | None = None,
+        *,
+        inner: Any = None,
+        at: ArrayLike | None = None,
+        mean: bool = False,
+    ) -> None:
+        if checks.flag("mean", mean) and at is not None:
+            raise InputError("an observable is either a mean over the box or taken `at` a position, not both")
+        self._function, self._inner, self._at, self._mean = function, inner, at, mean
+
+    def _bind(self, equation: Equation, transform: Transform | None) -> Measurement:
+        fields: _Probes | Multiplier
+        if isinstance(equation, SPDE):
+            assert transform is not None
+            inner = 1.0 if self._inner is None else self._inner
+            matrix = multiplier_matrix("the observable's inner", inner, equation.grid, equation.components, 1)
+            matrix = equation._on_amplitudes(matrix)
+            fields = Multiplier(transform, matrix) if self._mean else self._probes(equation, matrix)
+        elif self._inner is not None or self._at is not None or self._mean:
+            raise InputError("an observable's inner, at and mean need an equation on a grid")
+        else:
+            fields = _Probes(np.eye(equation.size))
+        if self._function is None:
+            return Measurement(fields, None)
+        scalar = isinstance(equation, SPDE) and fields.fields == 1
+        return Measurement(fields, Pointwise("the observable", self._function, fields.fields, scalar, self._mean))
+
+    def _probes(self, equation: SPDE, matrix: Array) -> _Probes:
+        grid = equation.grid
+        positions = np.zeros(grid.dimension) if self._at is None else finite_array("at", self._at)
+        if not positions.size or (grid.dimension > 1 and positions.shape[-1:] != (grid.dimension,)):
+            raise InputError(f"at must be a position with {grid.dimension} coordinates, or a list of positions")
+        waves = np.exp(1j * positions.reshape(-1, grid.dimension) @ grid._wavevectors) * grid._weights
+        rows = np.ascontiguousarray((waves[:, None, None] * matrix).conj())
+        return _Probes(rows.reshape(-1, equation.size // 2).view(float))
+
+
+def _index(name: str, value: Any, size: int) -> int:
+    return checks.count(name, value, 0, size - 1)
+
+
+def _directions(equation: SPDE, k: Array) -> Array:
+    return k[None] if equation.grid.dimension == 1 else k
+
+
+def _probe(equation: SPDE, entries: Callable[[Array], dict[int, Any]], at: Any) -> Observable:
+    """The linear observable Σ_c entries(k)[c] u_c."""
+
+    def inner(k: Array) -> list[list[Any]]:
+        row = entries(_directions(equation, k))
+        return [[row.get(component, 0) for component in range(equation.components)]]
+
+    return Observable(inner=inner, at=at)
+
+
+def _needs_velocity(equation: SPDE, name: str, dimensions: int = 1) -> int:
+    if not equation.components >= equation.grid.dimension >= dimensions:
+        raise InputError(f"{name} needs a vector field in at least {dimensions} dimensions")
+    return equation.grid.dimension
+
+
+def _value(equation: SPDE, component: int = 0, at: Any = None) -> Observable:
+    return _probe(equation, lambda k: {_index("component", component, equation.components): 1}, at)
+
+
+def _gradient(equation: SPDE, component: int = 0, axis: int = 0, at: Any = None) -> Observable:
+    component = _index("component", component, equation.components)
+    axis = _index("axis", axis, equation.grid.dimension)
+    return _probe(equation, lambda k: {component: 1j * k[axis]}, at)
+
+
+def _strain(equation: SPDE, at: Any = None) -> Observable:
+    last = _needs_velocity(equation, "strain") - 1
+    return _gradient(equation, last, last, at)
+
+
+def _vorticity(equation: SPDE, at: Any = None) -> Observable:
+    _needs_velocity(equation, "vorticity", 2)
+    return _probe(equation, lambda k: {0: -1j * k[1], 1: 1j * k[0]}, at)
+
+
+def _increment(equation: SPDE, separation: float, component: int = 0, axis: int = 0, at: Any = None) -> Observable:
+    half = checks.positive("separation", separation) / 2
+    component = _index("component", component, equation.components)
+    axis = _index("axis", axis, equation.grid.dimension)
+    return _probe(equation, lambda k: {component: 2j * np.sin(k[axis] * half)}, at)
+
+
+def _energy(equation: Equation) -> Observable:
+    return Observable(lambda u: np.sum(u * u) / 2, mean=isinstance(equation, SPDE))
+
+
+def _coordinate(equation: Equation, component: int = 0) -> Observable:
+    component = _index("component", component, equation.size)
+    return Observable(lambda u: u[component])
+
+
+_ON_A_GRID = {
+    "value": _value,
+    "velocity": _value,
+    "gradient": _gradient,
+    "strain": _strain,
+    "vorticity": _vorticity,
+    "increment": _increment,
+    "energy": _energy,
+}
+_WITHOUT_A_GRID = {"value": _coordinate, "state": lambda equation: Observable(), "energy": _energy}
+
+
+def named_observables(equation: Equation) -> dict[str, Callable[..., Observable]]:
+    """Functions from the equation and options to the observable, by name."""
+    general: dict[str, Any] = _ON_A_GRID if isinstance(equation, SPDE) else _WITHOUT_A_GRID
+
+    def fixed(given: Any) -> Callable[[Equation], Any]:
+        return lambda equation: given
+
+    return general | {name: fixed(given) for name, given in equation._observables.items()}
+
+
+def observable(equation: Equation, name: str, **options: Any) -> Observable:
+    """A built-in observable with options, such as `observable(equation, "increment", separation=0.5)`."""
+    makers = named_observables(equation)
+    name = checks.choice("observable", name, makers)
+    try:
+        inspect.signature(makers[name]).bind(equation, **options)
+    except TypeError as error:
+        raise InputError(f"observable {name}: {error}") from None
+    return as_observable(equation, makers[name](equation, **options))
+
+
+def as_observable(equation: Equation, given: Any) -> Observable:
+    """An Observable from itself, a name or a function."""
+    if isinstance(given, str):
+        return observable(equation, given)
+    if isinstance(given, Observable):
+        return given
+    if callable(given):
+        return Observable(given)
+    raise InputError(f"an observable must be a name, a function or an Observable, not {given!r}")

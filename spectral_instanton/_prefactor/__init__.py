@@ -1,0 +1,1 @@
+"""Gaussian fluctuations around an instanton, one file a method."""

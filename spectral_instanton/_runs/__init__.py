@@ -1,0 +1,1 @@
+"""Run files, run directories, output and the command line."""

@@ -1,0 +1,1 @@
+"""The periodic grid and its dealiased Fourier transforms."""

@@ -1,0 +1,137 @@
+"""Complex transforms that compiled loops can call. The only file that imports pyFFTW.
+
+The fast path calls the FFTW library that pyFFTW links, through ctypes. That is not pyFFTW's public
+interface, so it is probed first. The fallback reaches the public interface through a Python callback.
+"""
+
+import contextlib
+import ctypes
+import functools
+import os
+import platform
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyfftw
+
+from .._core.arrays import Array, aligned_zeros
+from .._core.files import cache_directory, write_bytes
+from .._core.jit import Callback, view
+
+FORWARD, BACKWARD = -1, 1
+_MEASURE, _DESTROY_INPUT, _ESTIMATE, _WISDOM_ONLY = 0, 1, 1 << 6, 1 << 21
+# Length, input stride and output stride of one axis, in complex numbers.
+Axis = tuple[int, int, int]
+
+
+def _plan(library: Any, axes: Sequence[Axis], loops: Sequence[Axis], *rest: Any) -> int | None:
+    sizes, repeats = np.array(axes, np.intp), np.array(loops, np.intp)
+    return library.fftw_plan_guru64_dft(len(axes), sizes.ctypes.data, len(loops), repeats.ctypes.data, *rest)
+
+
+@functools.cache
+def library() -> Any:
+    """FFTW's C functions, or None if they cannot be reached or fail a trial transform."""
+    if os.environ.get("SPECTRAL_INSTANTON_FFT") == "fallback":
+        return None
+    pointer, integer = ctypes.c_void_p, ctypes.c_int
+    try:
+        found = ctypes.CDLL(pyfftw.pyfftw.__file__)
+        found.fftw_plan_guru64_dft.restype = pointer
+        found.fftw_plan_guru64_dft.argtypes = [integer, pointer] * 2 + [pointer, pointer, integer, integer]
+        found.fftw_execute_dft.argtypes = [pointer] * 3
+        found.fftw_destroy_plan.argtypes = [pointer]
+        found.fftw_plan_with_nthreads(1)
+    except (OSError, AttributeError):
+        return None
+    signal, spectrum = aligned_zeros(2, 16).view(complex)
+    plan = _plan(found, [(8, 1, 1)], [], signal.ctypes.data, spectrum.ctypes.data, FORWARD, _ESTIMATE)
+    if not plan:
+        return None
+    signal[1] = 1
+    found.fftw_execute_dft(plan, signal.ctypes.data, spectrum.ctypes.data)
+    found.fftw_destroy_plan(plan)
+    return found if np.allclose(spectrum, np.exp(-2j * np.pi * np.arange(8) / 8)) else None
+
+
+@functools.cache
+def _wisdom_file() -> Any:
+    """The cache file of measured plans, read on first use."""
+    path = cache_directory() / f"fftw-{pyfftw.__version__}-{platform.machine()}.wisdom"
+    with contextlib.suppress(OSError):
+        pyfftw.import_wisdom((path.read_bytes(), b"", b""))
+    return path
+
+
+class DirectPlanner:
+    """Plans for `execute(plan, source, target)`, where `execute` is the address of FFTW's own function."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self.execute = ctypes.cast(library().fftw_execute_dft, ctypes.c_void_p).value
+
+    def plan(self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int) -> int:
+        wisdom = _wisdom_file()
+        library().fftw_plan_with_nthreads(self._threads)
+        arguments = (library(), axes, loops, source.ctypes.data, target.ctypes.data, sign)
+        plan = _plan(*arguments, _MEASURE | _DESTROY_INPUT | _WISDOM_ONLY)
+        if not plan:
+            plan = _plan(*arguments, _MEASURE | _DESTROY_INPUT)
+            with contextlib.suppress(OSError):
+                write_bytes(wisdom, pyfftw.export_wisdom()[0])
+        if not plan:
+            raise RuntimeError(f"FFTW has no plan for the axes {axes}")
+        weakref.finalize(self, library().fftw_destroy_plan, plan)
+        return plan
+
+
+class FallbackPlanner:
+    """The same service from `pyfftw.FFTW` objects."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self._plans: list[tuple[Any, Array]] = []
+        self._callback = Callback(self._execute, 3)
+        self.execute = self._callback.address
+
+    def plan(self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int) -> int:
+        layout = np.array([*loops, *axes])
+        transform = pyfftw.FFTW(
+            *(pyfftw.empty_aligned(tuple(layout[:, 0]), complex) for _ in range(2)),
+            axes=tuple(range(len(loops), len(layout))),
+            direction="FFTW_FORWARD" if sign == FORWARD else "FFTW_BACKWARD",
+            threads=self._threads,
+        )
+        self._plans.append((transform, layout))
+        return len(self._plans)
+
+    def _execute(self, plan: int, source: int, target: int) -> None:
+        transform, layout = self._plans[plan - 1]
+
+        def strided(start: int, strides: Array) -> Array:
+            flat = view(start, 2 * int((layout[:, 0] - 1) @ strides + 1)).view(complex)
+            return np.lib.stride_tricks.as_strided(flat, tuple(layout[:, 0]), tuple(16 * strides))
+
+        transform.input_array[:] = strided(source, layout[:, 1])
+        transform.execute()
+        strided(target, layout[:, 2])[:] = transform.output_array
+
+
+def planner(threads: int) -> DirectPlanner | FallbackPlanner:
+    return DirectPlanner(threads) if library() else FallbackPlanner(threads)
+
+
+def real_forward(fields: Array, dimension: int) -> Array:
+    """Fourier coefficients over the last axes, in `rfftn` order. For input and output, not for time loops."""
+    axes = tuple(range(-dimension, 0))
+    transform = pyfftw.builders.rfftn(fields.copy(), axes=axes, planner_effort="FFTW_ESTIMATE", threads=1)
+    return transform() / np.prod(fields.shape[-dimension:])
+
+
+def real_backward(coefficients: Array, shape: tuple[int, ...]) -> Array:
+    """The inverse of `real_forward`. Overwrites its argument."""
+    axes = tuple(range(-len(shape), 0))
+    transform = pyfftw.builders.irfftn(coefficients, shape, axes, planner_effort="FFTW_ESTIMATE", threads=1)
+    return transform(normalise_idft=False)
