@@ -22,6 +22,11 @@ _MODULES = {
     "_models.magnetohydrodynamics": "mhd",
     "_dynamics.problem": "Problem",
     "_dynamics.verify": "check_derivatives",
+    "_instanton.instanton": "Instanton",
+    "_instanton.finder": "find_instanton",
+    "_prefactor.common": "Covariance Prefactor",
+    "_prefactor.methods": "prefactor",
+    "_prefactor.dirichlet": "DirichletFactor block_tridiagonal gelfand_yaglom radon_matrices",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = sorted(_HOMES)

@@ -17,8 +17,8 @@ _ENGINE = Layout(
     " value tangent adjoint hessian parameters inner outer"
     # The integrating factor E = exp(−Λ dt): its modulus for every lane, and its phase if Λ is complex.
     " decay phase"
-    # Scratch: three sets of fields, three sets of states.
-    " first second products stage slope spare",
+    # Scratch: sets of fields, then sets of states.
+    " first second products weight stage slope spare",
     "dt",
 )
 _SPARSE = Layout("count rank rows columns values")
@@ -62,6 +62,7 @@ class Engine:
             "parameters": function.parameters,
             **function.addresses(),
             **{name: aligned_zeros(self.lanes * widest) for name in ("first", "second", "products")},
+            "weight": aligned_zeros(self.output_size),
             **{name: aligned_zeros(self.lanes * self.size) for name in ("stage", "slope", "spare")},
         }
         if isinstance(equation, SPDE):

@@ -171,11 +171,15 @@ class Expansion:
         final = self._push(directions, first, None, curvatures)
         return curvatures + np.einsum("ij,ij->i", final, self.observable_hessian(final))
 
-    def stretches(self, first: int, longest: int) -> Iterator[tuple[range, Array]]:
-        """The steps from `first` on, at most `longest` at a time, each with its tape."""
+    def stretches(self, first: int, longest: int, breaks: Sequence[int] = ()) -> Iterator[tuple[range, Array]]:
+        """The steps from `first` on with their tapes, at most `longest` at a time and cut at `breaks`."""
+        _ = self.momenta  # now, as computing them later would overwrite a tape that is in use
         for segment in self.path.segments:
-            for start in range(max(segment.start, first), segment.stop, longest):
-                yield range(start, min(start + longest, segment.stop)), self.path.tape(segment, start)
+            start = max(segment.start, first)
+            while start < segment.stop:
+                stop = min(start + longest, segment.stop, *(node for node in breaks if node > start))
+                yield range(start, stop), self.path.tape(segment, start)
+                start = stop
 
 
 def momenta_bytes(problem: Problem) -> int:

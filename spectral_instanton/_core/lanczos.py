@@ -1,0 +1,64 @@
+"""Block Lanczos iteration with full reorthogonalisation, for symmetric operators on rows."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .arrays import Array
+
+
+def without(rows: Array, basis: Array) -> Array:
+    """`rows` less their parts along the orthonormal rows of `basis`."""
+    return rows - (rows @ basis.T) @ basis
+
+
+def orthonormal(rows: Array, floor: float = 0.0) -> Array:
+    """Orthonormal rows of the same span, leaving out directions that are below `floor` or lost in round-off."""
+    for _ in range(2):
+        squares, vectors = np.linalg.eigh(rows @ rows.T)
+        kept = squares > max(floor**2, 1e-14 * squares.max(initial=0))
+        rows, floor = (vectors[:, kept] / np.sqrt(squares[kept])).T @ rows, 0.0
+    return rows
+
+
+class Lanczos:
+    """A growing orthonormal basis V, orthogonal to the rows of `excluded`, with `matrix` = V A Vᵀ.
+
+    `remainder` holds what the products of the newest block have outside V.
+    """
+
+    def __init__(self, apply: Callable[[Array], Array], excluded: Array, start: Array) -> None:
+        self._apply, self._excluded = apply, len(excluded)
+        self._rows, self._count = excluded.copy(), len(excluded)
+        self.matrix = np.zeros((0, 0))
+        self.remainder = start
+
+    @property
+    def basis(self) -> Array:
+        return self._rows[self._excluded : self._count]
+
+    def deflate(self, rows: Array) -> Array:
+        return without(rows, self._rows[: self._count])
+
+    def append(self, block: Array) -> None:
+        if self._count + len(block) > len(self._rows):
+            grown = np.empty((2 * (self._count + len(block)) + 8, block.shape[1]))
+            grown[: self._count] = self._rows[: self._count]
+            self._rows = grown
+        self._rows[self._count : self._count + len(block)] = block
+        self._count += len(block)
+
+    def extend(self) -> bool:
+        """Add one block. False if V is already invariant."""
+        block = orthonormal(self.deflate(self.remainder), 1e-10 * np.abs(self.matrix).max(initial=1.0))
+        if not len(block):
+            return False
+        products = self._apply(block)
+        self.append(block)
+        known = self._rows[: self._count]
+        overlaps, old = products @ known.T, len(self.matrix)
+        self.remainder = products - overlaps @ known
+        self.matrix = np.pad(self.matrix, (0, len(block)))
+        self.matrix[old:] = overlaps[:, self._excluded :]
+        self.matrix[:, old:] = overlaps[:, self._excluded :].T
+        return True

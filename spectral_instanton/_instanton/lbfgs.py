@@ -1,0 +1,102 @@
+"""L-BFGS on an augmented Lagrangian.
+
+SciPy's L-BFGS-B does not serve here. It cannot step back from a path that blows up, forgets its curvature
+pairs at every update of the multiplier, and stalls near a residual of 1e-8, where function values no
+longer differ.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from .._core.arrays import Array, norm
+from .._core.errors import ComputationError
+from .search import Goal, Iterate, Search, unreachable
+
+_MEMORY = 20
+
+
+class _Lagrangian:
+    """Φ = |ξ|²/2 + λ·m + (μ/2) mᵀG⁻¹m, where m = a − F(ξ) and G = ∇F∇Fᵀ makes μ dimensionless."""
+
+    def __init__(self, iterate: Iterate, multiplier: Array, penalty: float) -> None:
+        self.multiplier, self.penalty, self.metric = multiplier, penalty, iterate.inverse_gram
+        self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+
+    def updated_multiplier(self, at: Iterate) -> Array:
+        return self.multiplier + self.penalty * self.metric @ at.miss
+
+    def value(self, at: Iterate) -> float:
+        return at.length**2 / 2 + float((self.multiplier + self.updated_multiplier(at)) @ at.miss) / 2
+
+    def gradient(self, at: Iterate) -> Array:
+        return at.noise - self.updated_multiplier(at) @ at.gradient
+
+    def direction(self, at: Iterate, gradient: Array) -> Array:
+        """The two-loop recursion, started from the inverse of 1 + μ ∇FᵀG⁻¹∇F."""
+        step, factors = -gradient, []
+        for moved, changed, product in reversed(self.pairs):
+            factors.append(moved @ step / product)
+            step -= factors[-1] * changed
+        step -= np.linalg.solve(np.linalg.inv(self.metric) / self.penalty + at.gram, at.gradient @ step) @ at.gradient
+        for moved, changed, product in self.pairs:
+            step += (factors.pop() - changed @ step / product) * moved
+        return step
+
+
+def _line_search(search: Search, goal: Goal, function: _Lagrangian, at: Iterate, step: Array) -> Iterate | None:
+    """Bisect for the Wolfe conditions. Within round-off of the value, the derivative alone decides."""
+    descent, value = function.gradient(at) @ step, function.value(at)
+    longest = 0.5 * at.length / norm(step) if at.length else 1.0
+    low, high, length, found = 0.0, np.inf, min(1.0, longest), None
+    for _ in range(20):
+        try:
+            trial = search.evaluate(at.noise + length * step, goal.target)
+            derivative = function.gradient(trial) @ step
+            rise = function.value(trial) - value
+            falls = rise <= 1e-4 * length * descent or (rise <= 1e-11 * at.length**2 and derivative < -0.9 * descent)
+        except ComputationError:
+            falls = False
+        if falls and (derivative >= 0.9 * descent or length >= longest):
+            return trial
+        low, high, found = (length, high, trial) if falls else (low, length, found)
+        length = min(3 * length, longest) if high == np.inf else 0.6 * low + 0.4 * high
+    return found
+
+
+def lbfgs(search: Search, goal: Goal) -> Iterate:
+    """Minimise |ξ|²/2 subject to F(ξ) = a. Being a descent method, this also leads away from saddles."""
+    at = search.evaluate(goal.start, goal.target)
+    function = _Lagrangian(at, at.inverse_gram @ (at.gradient @ at.noise), 30.0)
+    last_miss = np.inf
+    for _ in range(search.options.max_iterations):
+        if at.error <= goal.tolerance:
+            break
+        search.iterations += 1
+        miss = np.sqrt(at.miss @ function.metric @ at.miss)
+        if norm(function.gradient(at)) <= miss:
+            # The inner problem is solved as well as the present multiplier deserves.
+            function.multiplier = function.updated_multiplier(at)
+            drift = np.trace(function.metric @ at.gram) / len(at.gram)
+            if miss > 0.5 * last_miss or not 0.5 < drift < 2:
+                function = _Lagrangian(at, function.multiplier, function.penalty * (4 if miss > 0.5 * last_miss else 1))
+            last_miss = np.sqrt(at.miss @ function.metric @ at.miss)
+            if function.penalty > 1e9:
+                break
+        gradient = function.gradient(at)
+        trial = _line_search(search, goal, function, at, function.direction(at, gradient))
+        if trial is None:
+            if not function.pairs:
+                break
+            function.pairs.clear()
+            continue
+        goal.check(trial.noise)
+        moved, changed = trial.noise - at.noise, function.gradient(trial) - gradient
+        if moved @ changed > 1e-10 * norm(moved) * norm(changed):
+            function.pairs.append((moved, changed, moved @ changed))
+        at = trial
+    if at.error <= goal.tolerance:
+        return at
+    if at.constraint_residual > 1:
+        raise unreachable(f"the observable got no nearer than {np.squeeze(at.path.value)}")
+    raise search.not_converged(at)

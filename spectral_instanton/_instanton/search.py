@@ -1,0 +1,116 @@
+"""What the optimisers share: their options, one evaluated point, and the test of convergence."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core import checks
+from .._core.arrays import Array, norm
+from .._core.errors import ComputationError
+from .._core.monitor import UNWATCHED, Monitor
+from .._dynamics.path import Path
+from .._dynamics.problem import Problem
+
+METHODS = ("chernykh-stepanov", "lbfgs")
+
+
+@dataclass
+class SearchOptions:
+    method: str = "chernykh-stepanov"
+    tolerance: float = 1e-9
+    max_iterations: int = 500
+    starts: int = 0
+    seed: int = 0
+    check_minimum: bool = True
+
+    def __post_init__(self) -> None:
+        self.method = checks.choice("instanton method", self.method, METHODS)
+        self.tolerance = checks.fraction("tolerance", self.tolerance)
+        self.max_iterations = checks.count("max_iterations", self.max_iterations, 1, 10**7)
+        self.starts = checks.count("starts", self.starts, 0, 10**4)
+        self.seed = checks.seed("seed", self.seed)
+        self.check_minimum = checks.flag("check_minimum", self.check_minimum)
+
+
+def blow_up() -> ComputationError:
+    return ComputationError(
+        "the path blew up: raise time.steps (and model.points for a PDE), or choose a milder target", "blow-up"
+    )
+
+
+def unreachable(reason: str) -> ComputationError:
+    return ComputationError(
+        f"{reason}: check that the forcing can bring the observable to this value, or try instanton.starts = 8",
+        "unreachable",
+    )
+
+
+class Iterate:
+    """A noise ξ with F(ξ) and ∇F, judged against a target a.
+
+    `slope` is the multiplier λ for which ∇Fᵀλ meets the linearised constraint, and that noise is `image`:
+    the Chernykh–Stepanov update. An instanton is its own image.
+    """
+
+    def __init__(self, path: Path, target: Array) -> None:
+        self.path, self.target, self.noise = path, target, path.noise.reshape(-1)
+        if not path.finite or not np.abs(path.gradient).max() < 1e100:
+            raise blow_up()
+        self.gradient, self.miss = path.gradient, target - path.value
+        self.gram = self.gradient @ self.gradient.T
+        lengths = np.sqrt(np.diag(self.gram))
+        if lengths.min() < 1e-100 or np.linalg.eigvalsh(self.gram / np.outer(lengths, lengths))[0] < 1e-13:
+            raise unreachable("the observable does not respond to the noise")
+        self.inverse_gram = np.linalg.inv(self.gram)
+        self.length = norm(self.noise)
+        projected = self.inverse_gram @ (self.gradient @ self.noise)
+        self.slope = projected + self.inverse_gram @ self.miss
+        # The action, corrected to first order for what is left of the miss.
+        self.action = self.length**2 / 2 + float((self.slope + projected) @ self.miss) / 2
+        scale = max(self.length, 1e-150)
+        self.residual = norm(self.noise - projected @ self.gradient) / scale
+        round_off = 1e-15 * np.sqrt(path.problem.steps) * (np.abs(path.observable_gradient) @ np.abs(path.final))
+        miss = np.where(np.abs(self.miss) > 4 * (round_off + 1e-15 * np.abs(target)), self.miss, 0)
+        self.constraint_residual = float(np.sqrt(abs(miss @ self.inverse_gram @ miss))) / scale
+        self.error = max(self.residual, self.constraint_residual)
+
+    @functools.cached_property
+    def image(self) -> Array:
+        return self.slope @ self.gradient
+
+
+@dataclass
+class Goal:
+    """One call of an optimiser: reach `target` from `start` without straying further than `radius`."""
+
+    target: Array
+    start: Array
+    tolerance: float
+    radius: float = np.inf
+
+    def check(self, noise: Array) -> None:
+        if self.radius < np.inf and norm(noise - self.start) > self.radius:
+            raise unreachable("the branch of instantons ends or turns back before the target")
+
+
+class Search:
+    """Evaluates iterates, counts the work, and offers checkpoints."""
+
+    def __init__(self, problem: Problem, options: SearchOptions, monitor: Monitor = UNWATCHED) -> None:
+        self.problem, self.options, self.monitor = problem, options, monitor
+        self.gradients = self.iterations = 0
+        # Only the main branch is worth resuming: a side search could replace it with a worse one.
+        self.on_main_branch = False
+
+    def evaluate(self, noise: Array, target: Array) -> Iterate:
+        self.monitor.checkpoint("search", lambda: {"target": target, "noise": noise} if self.on_main_branch else {})
+        self.gradients += 1
+        return Iterate(Path(self.problem, noise), target)
+
+    def not_converged(self, iterate: Iterate) -> ComputationError:
+        return ComputationError(
+            f"the optimiser stopped at a relative residual of {iterate.error:.1e}: raise "
+            "instanton.max_iterations or instanton.tolerance, or try the other instanton.method",
+            "not-converged",
+        )

@@ -1,0 +1,128 @@
+"""The paper's cross-checks of the Dirichlet determinant, for small systems.
+
+Each gives log[(2π)^(d/2) J_α I^α] for the discretisation α, where J_α = exp(α ∫ tr ∇N) is the Jacobian.
+In the limit of small steps that is the `log_dirichlet` of the bvp method, whatever α.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import simpson, solve_ivp
+from scipy.interpolate import CubicSpline
+
+from .._core import checks
+from .._core.arrays import Array
+from .._core.errors import ComputationError, InputError
+from .._dynamics.path import states_along
+from .._instanton.instanton import Instanton
+from .common import Determinant
+
+MAX_SIZE = 32
+
+
+@dataclass(frozen=True)
+class DirichletFactor:
+    """−½ log det Y(0) and α ∫ tr ∇N. Both depend on α; their sum `log_dirichlet` does not."""
+
+    log_determinant: float
+    log_jacobian: float
+
+    @property
+    def log_dirichlet(self) -> float:
+        return self.log_determinant + self.log_jacobian
+
+
+def _matrices(instanton: Instanton) -> tuple[Array, Array, Array]:
+    """χ, and ∇N and H at every node."""
+    problem = instanton.problem
+    size = problem.equation.size
+    if size > MAX_SIZE:
+        raise InputError(f"this cross-check is for at most {MAX_SIZE} unknowns, not {size}")
+    states = states_along(problem, instanton.noise, range(problem.steps + 1))
+    momenta, identity = instanton._expansion().momenta, np.eye(size)
+    rows = problem._noise.force(np.eye(problem.rank))
+    jacobians = [problem.linearisation(u) @ identity for u in states]
+    hessians = [problem.hessian(u, p) @ identity for u, p in zip(states, momenta, strict=True)]
+    return rows.T @ rows, np.array(jacobians), np.array(hessians)
+
+
+def _inverse(chi: Array, alpha: float) -> Array:
+    if not 0 <= checks.real("alpha", alpha) <= 1:
+        raise InputError(f"alpha must lie in [0, 1], not {alpha!r}")
+    if not np.linalg.cond(chi) < 1e10:
+        raise InputError("this route needs an invertible χ, and the forcing is degenerate: use `prefactor`")
+    return np.linalg.inv(chi)
+
+
+def _factor(determinant: Determinant, instanton: Instanton, jacobians: Array, alpha: float) -> DirichletFactor:
+    if determinant.sign < 0 or not np.isfinite(determinant.log):
+        raise ComputationError("the Dirichlet determinant is not positive: raise the number of steps")
+    traces = np.trace(jacobians, axis1=1, axis2=2)
+    return DirichletFactor(-determinant.log / 2, alpha * float(simpson(traces, x=instanton.times)))
+
+
+def block_tridiagonal(instanton: Instanton, alpha: float = 1.0) -> DirichletFactor:
+    """By block elimination of the discrete second variation. Its step error is of first order."""
+    chi, jacobians, hessians = _matrices(instanton)
+    inverse, dt, identity = _inverse(chi, alpha), instanton.problem._engine.dt, np.eye(len(chi))
+    ahead, behind = identity + alpha * dt * jacobians, identity - (1 - alpha) * dt * jacobians
+    determinant, eliminated = Determinant(), np.zeros_like(chi)
+    determinant.multiply(dt * chi)
+    for i in range(1, len(jacobians) - 1):
+        diagonal = ahead[i].T @ inverse @ ahead[i] + behind[i].T @ inverse @ behind[i] + dt**2 * hessians[i]
+        solve = determinant.multiply(chi @ (diagonal - eliminated))
+        coupling = -behind[i].T @ inverse @ ahead[i + 1]
+        eliminated = coupling.T @ solve(chi @ coupling)
+    return _factor(determinant, instanton, jacobians, alpha)
+
+
+def gelfand_yaglom(instanton: Instanton, alpha: float = 1.0) -> DirichletFactor:
+    """By the paper's second-order equation for Y, with Y(−T) = 0 and Y′(−T) = χ."""
+    chi, jacobians, hessians = _matrices(instanton)
+    inverse, beta, times = _inverse(chi, alpha), 1 - alpha, instanton.times
+    jacobian, hessian = CubicSpline(times, jacobians), CubicSpline(times, hessians)
+
+    def derivative(time: float, flat: Array) -> Array:
+        y, rate = flat.reshape(2, *chi.shape)
+        j, dj = jacobian(time), jacobian(time, 1)
+        mirrored = chi @ j.T @ inverse
+        acceleration = (
+            (alpha * mirrored - beta * j) @ rate
+            + rate @ np.linalg.solve(y, (alpha * j - beta * mirrored) @ y)
+            + (chi @ hessian(time) - beta * (dj + chi @ dj.T @ inverse)) @ y
+            + ((1 - alpha**2) * mirrored @ j - beta**2 * j @ mirrored) @ y
+            + alpha * beta * (j @ j + mirrored @ mirrored) @ y
+        )
+        return np.concatenate([rate, acceleration], axis=None)
+
+    # Y⁻¹ does not exist at the start itself.
+    lead = 1e-9 * instanton.problem.duration
+    start = np.concatenate([lead * chi, chi], axis=None)
+    solution = solve_ivp(derivative, (times[0] + lead, 0), start, "DOP853", rtol=1e-9, atol=1e-12 * np.abs(chi).max())
+    y = solution.y[: chi.size, -1].reshape(chi.shape)
+    if not solution.success or not np.linalg.cond(inverse @ y) < 1e7:
+        raise ComputationError("Y is ill-conditioned for this stiffness and duration: use `prefactor`")
+    determinant = Determinant()
+    determinant.multiply(y)
+    return _factor(determinant, instanton, jacobians, alpha)
+
+
+def radon_matrices(instanton: Instanton) -> tuple[Array, Array]:
+    """δU and δP of the Radon form without restarts, at `instanton.times`: each is (steps + 1, d, d)."""
+    chi, jacobians, hessians = _matrices(instanton)
+    times, size = instanton.times, len(chi)
+    blocks = [np.block([[-j, chi], [h, j.T]]) for j, h in zip(jacobians, hessians, strict=True)]
+    generator = CubicSpline(times, blocks)
+    solution = solve_ivp(
+        lambda time, flat: (generator(time) @ flat.reshape(-1, size)).ravel(),
+        (times[0], 0),
+        np.eye(2 * size, size, -size).ravel(),
+        "DOP853",
+        times,
+        rtol=1e-9,
+        atol=1e-12,
+    )
+    du, dp = solution.y.T.reshape(-1, 2, size, size).transpose(1, 0, 2, 3)
+    if not solution.success or not np.linalg.cond(dp[-1]) < 1e8:
+        raise ComputationError("δP is ill-conditioned without restarts: use the radon method of `prefactor`")
+    return du, dp
