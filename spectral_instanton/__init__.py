@@ -4,7 +4,7 @@ The names in `__all__` are the public interface. They load on first use, which k
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ._core.version import __version__ as __version__
 
@@ -27,6 +27,20 @@ _MODULES = {
     "_prefactor.common": "Covariance Prefactor",
     "_prefactor.methods": "prefactor",
     "_prefactor.dirichlet": "DirichletFactor block_tridiagonal gelfand_yaglom radon_matrices",
+    "_prefactor.variance": "fluctuation_variance",
+    "_sampling.direct": "Histogram sample_direct",
+    "_sampling.estimate": "Estimate",
+    "_sampling.linear": "sample_linear",
+    "_sampling.ibis": "sample_ibis",
+    "_sampling.filtering": "FilteredPath filter_direct filter_ibis",
+    "_analysis.point": "Point",
+    "_analysis.refinement": "Refinement",
+    "_analysis.density": "Density Moments",
+    "_analysis.results": "Results solve",
+    "_output.write": "save",
+    "_runs.store": "load",
+    "_runs.setup": "read_problem",
+    "_runs.study": "load_study",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = sorted(_HOMES)

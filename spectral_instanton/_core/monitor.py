@@ -22,4 +22,20 @@ class Monitor:
         return None
 
 
+class Scoped(Monitor):
+    """The same monitor, with the names kept apart from those of other stages."""
+
+    def __init__(self, monitor: Monitor, scope: str) -> None:
+        self._monitor, self._scope = monitor, scope
+
+    def checkpoint(self, name: str, snapshot: Callable[[], State], team: Team = ALONE) -> None:
+        self._monitor.checkpoint(self._scope + name, snapshot, team)
+
+    def hold(self, name: str, state: State) -> None:
+        self._monitor.hold(self._scope + name, state)
+
+    def recall(self, name: str) -> State | None:
+        return self._monitor.recall(self._scope + name)
+
+
 UNWATCHED = Monitor()

@@ -17,7 +17,7 @@ from .errors import ComputationError, InputError, Stopped, StorageError
 T = TypeVar("T")
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_EXPECTED_FAILURES = (InputError, ComputationError, StorageError, Stopped)
+EXPECTED_FAILURES = (InputError, ComputationError, StorageError, Stopped)
 # MPI counts are 32-bit, so no message holds more numbers than this (1 GiB).
 PIECE = 2**27
 
@@ -69,10 +69,10 @@ class Team:
         return small if self.size == 1 else self.comm.bcast(small, root)
 
     def broadcast_array(self, array: Array | None, root: int = 0) -> Array:
-        """The root's float64 array, sent as buffers."""
-        shape = self.broadcast(None if array is None else array.shape, root)
-        assert shape is not None
-        array = np.ascontiguousarray(array) if self.rank == root else np.empty(shape)
+        """The root's array, sent as buffers."""
+        layout = self.broadcast(None if array is None else (array.shape, array.dtype.str), root)
+        assert layout is not None
+        array = np.asarray(array, order="C") if self.rank == root else np.empty(*layout)
         self._fill_from(array, root)
         return array
 
@@ -150,7 +150,7 @@ class Team:
         failure: Exception | None = None
         try:
             result = work()
-        except _EXPECTED_FAILURES as error:
+        except EXPECTED_FAILURES as error:
             failure = error
         self.wait_for_all()
         failures = [error for error in self.collect(failure) if error is not None]

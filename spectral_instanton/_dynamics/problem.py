@@ -67,7 +67,9 @@ class Problem:
         if not isinstance(equation, Equation):
             raise InputError(f"equation must be an SDE, an SPDE or a CustomEquation, not {equation!r}")
         if not isinstance(forcing, Forcing):
-            raise InputError(f"forcing must come from mexican_hat, flat_band, spectrum or covariance: {forcing!r}")
+            raise InputError(
+                f"forcing must come from mexican_hat, flat_band, spectrum or covariance: {forcing!r}"
+            )
         self.equation, self.forcing = equation, forcing
         self.duration = checks.positive("duration", duration)
         self.steps = checks.count("steps", steps, 1, MAX_STEPS)
@@ -123,13 +125,17 @@ class Problem:
         """The steps + 1 times from −duration to 0."""
         return np.linspace(-self.duration, 0, self.steps + 1)
 
-    def replace(self, *, points: int | None = None, steps: int | None = None, duration: float | None = None) -> "Problem":
+    def replace(
+        self, *, points: int | None = None, steps: int | None = None, duration: float | None = None
+    ) -> "Problem":
         """The same problem at another resolution or duration."""
         equation = self.equation
         if points is not None:
             if not isinstance(equation, SPDE):
                 raise InputError("an equation without a grid has no points")
-            equation = equation._on(Grid(points, dimension=equation.grid.dimension, length=equation.grid.length))
+            equation = equation._on(
+                Grid(points, dimension=equation.grid.dimension, length=equation.grid.length)
+            )
         return Problem(
             equation,
             self.forcing,
@@ -146,10 +152,25 @@ class Problem:
     def _target(self, target: ArrayLike) -> Array:
         value = np.atleast_1d(finite_array("a target", target))
         if value.shape != (self.observable_size,):
-            raise InputError(f"the observable has {self.observable_size} values, so {target!r} is no target for it")
+            raise InputError(
+                f"the observable has {self.observable_size} values, so {target!r} is no target for it"
+            )
         return value
 
-    def _nonlinear(self, kind: int, columns: Array, state: Array | None = None, momentum: Array | None = None) -> Array:
+    def _nodes(self, times: ArrayLike) -> list[int]:
+        """The steps nearest to these times."""
+        given = np.ravel(finite_array("times", times))
+        if ((given > 0) | (given < -self.duration * (1 + 1e-12))).any():
+            raise InputError(f"times must lie between {-self.duration} and 0")
+        return [round((time / self.duration + 1) * self.steps) for time in given.tolist()]
+
+    def _even_nodes(self, count: int) -> Array:
+        """At most `count` evenly spread steps, the last among them."""
+        return np.unique(np.rint(np.linspace(self.steps, 0, min(count, self.steps + 1))).astype(int))
+
+    def _nonlinear(
+        self, kind: int, columns: Array, state: Array | None = None, momentum: Array | None = None
+    ) -> Array:
         """n or one of its derivatives on the rows of `columns`."""
         columns = self.equation._checked_states(columns)
         base, out = aligned_zeros(self._engine.input_size), np.empty_like(columns)

@@ -39,7 +39,9 @@ def _simulate(
                 own = noise + REAL * lane * rank
                 add(own, 1.0, now, rank)
                 for centre in range(centre_count):
-                    reals(overlaps)[(row + lane) * centre_count + centre] += dot(own, now + REAL * centre * rank, rank)
+                    reals(overlaps)[(row + lane) * centre_count + centre] += dot(
+                        own, now + REAL * centre * rank, rank
+                    )
             advance(engine, states + REAL * row * e.size, lanes, matrix, noise, rank, 0, e.first, e.first)
         row += e.lanes
 
@@ -51,7 +53,12 @@ class Ensemble:
     """
 
     def __init__(self, problem: Problem, noise: float, streams: Array, centres: Array | None = None) -> None:
-        self._problem, self._strength, self._streams, self._centres = problem, math.sqrt(noise), streams, centres
+        self._problem, self._strength, self._streams, self._centres = (
+            problem,
+            math.sqrt(noise),
+            streams,
+            centres,
+        )
         self._node = 0
         self.states = np.tile(problem._initial, (len(streams), 1))
         self.overlaps = np.zeros((len(streams), 0 if centres is None else centres.shape[1]))

@@ -8,7 +8,7 @@ from .._core.arrays import Array, norm
 from .._core.errors import ComputationError
 from .._dynamics.path import Expansion
 from .continuation import Continuation, Waypoint, random_start, settle_from
-from .instanton import Instanton, scalar_if_single
+from .instanton import Instanton
 from .lbfgs import lbfgs
 from .orbit import Orbit
 from .resolution import assess
@@ -22,9 +22,9 @@ def describe(iterate: Iterate, orbit: Orbit, eigenvalue: float) -> Instanton:
     tail, step_error, warnings = assess(iterate)
     instanton = Instanton(
         iterate.path.problem,
-        scalar_if_single(iterate.target),
+        iterate.target,
         iterate.action,
-        scalar_if_single(iterate.slope),
+        iterate.slope,
         iterate.path.noise,
         iterate.residual,
         iterate.constraint_residual,
@@ -77,7 +77,9 @@ class Branches:
         eigenvalue, mode = math.nan, iterate.noise
         if search.options.check_minimum:
             expansion = Expansion(iterate.path, iterate.slope)
-            eigenvalue, mode = largest_eigenvalue(expansion, orbit.gauges, search.options.seed, search.monitor)
+            eigenvalue, mode = largest_eigenvalue(
+                expansion, orbit.gauges, search.options.seed, search.monitor
+            )
         instanton = describe(iterate, orbit, eigenvalue)
         self._seen.append(orbit)
         (self._saddles if instanton.status == "saddle" else self.minima).append(instanton)
@@ -85,7 +87,9 @@ class Branches:
             for side in (1, -1):
                 start = iterate.noise + side * 0.1 * iterate.length * mode
                 with contextlib.suppress(ComputationError):
-                    self.add(lbfgs(search, Goal(iterate.target, start, search.options.tolerance)), descents + 1)
+                    self.add(
+                        lbfgs(search, Goal(iterate.target, start, search.options.tolerance)), descents + 1
+                    )
 
     def lowest(self) -> Instanton:
         """The point of least action, with the other minima as its alternatives."""

@@ -18,8 +18,11 @@ from .instanton import Instanton
 from .search import Iterate, Search, SearchOptions
 
 
-def minimum_test_bytes(problem: Problem, options: SearchOptions) -> int:
-    return (momenta_bytes(problem) + product_bytes(problem)) * options.check_minimum
+def require_memory(problem: Problem, options: SearchOptions) -> int:
+    """What the test of the second variation adds to the memory. Refuses if that does not fit."""
+    needed = (momenta_bytes(problem) + product_bytes(problem)) * options.check_minimum
+    problem._require(needed, "the test of the second variation", "set instanton.check_minimum = false")
+    return needed
 
 
 def _as_starts(problem: Problem, start: Any) -> list[tuple[Array | None, Array]]:
@@ -30,7 +33,9 @@ def _as_starts(problem: Problem, start: Any) -> list[tuple[Array | None, Array]]
         solved = [point for point in getattr(start, "points", [start]) if point._history is not None]
         if not solved:
             raise InputError("the start holds no converged instanton")
-        return [(problem._target(point.target), point._history.for_problem(problem).ravel()) for point in solved]
+        return [
+            (problem._target(point.target), point._history.for_problem(problem).ravel()) for point in solved
+        ]
     noise = finite_array("start", start)
     if noise.shape != (problem.steps, problem.rank):
         raise InputError(f"a start must be a result, or a noise of shape {(problem.steps, problem.rank)}")
@@ -41,9 +46,7 @@ class Finder:
     """Finds instantons one target after another. It is quickest if they lead away from the typical value."""
 
     def __init__(self, problem: Problem, options: SearchOptions, start: Any = None) -> None:
-        problem._require(
-            minimum_test_bytes(problem, options), "the test of the second variation", "set instanton.check_minimum = false"
-        )
+        require_memory(problem, options)
         self.search = Search(problem, options)
         self._starts = _as_starts(problem, start)
         self._outward: Continuation | None = None
@@ -75,7 +78,9 @@ class Finder:
                 self.outward.remember(Waypoint(resumed.target, resumed.noise))
         if not self._starts:
             return self.outward.reach(target)
-        own_target, noise = min(self._starts, key=lambda start: 0 if start[0] is None else norm(start[0] - target))
+        own_target, noise = min(
+            self._starts, key=lambda start: 0 if start[0] is None else norm(start[0] - target)
+        )
         if not noise.any():
             return self.outward.reach(target)
         near = settle_from(search, target if own_target is None else own_target, noise)
@@ -86,12 +91,19 @@ class Finder:
     def find(self, target: Array, monitor: Monitor = UNWATCHED) -> Instanton:
         search = self.search
         search.monitor, search.gradients, search.iterations, search.on_main_branch = monitor, 0, 0, True
+        if saved := monitor.recall("instanton"):
+            best = Instanton._from_parts(search.problem, saved["summaries"], saved["noises"])
+            self.outward.remember(Waypoint(target, best.noise.ravel()), alone=True)
+            return best
         with np.errstate(all="ignore"):
             found = self._stationary_point(target)
             search.on_main_branch = False
             monitor.hold("search", {"target": target, "noise": found.noise})
             best = explore(search, self.outward, found)
         best.gradients, best.iterations = search.gradients, search.iterations
+        # A checkpoint of the prefactor fits only this very instanton, not a mirror image found anew.
+        summaries, noises = best._parts()
+        monitor.hold("instanton", {"summaries": summaries, "noises": noises})
         return best
 
 

@@ -38,13 +38,18 @@ class _Lagrangian:
         for moved, changed, product in reversed(self.pairs):
             factors.append(moved @ step / product)
             step -= factors[-1] * changed
-        step -= np.linalg.solve(np.linalg.inv(self.metric) / self.penalty + at.gram, at.gradient @ step) @ at.gradient
+        step -= (
+            np.linalg.solve(np.linalg.inv(self.metric) / self.penalty + at.gram, at.gradient @ step)
+            @ at.gradient
+        )
         for moved, changed, product in self.pairs:
             step += (factors.pop() - changed @ step / product) * moved
         return step
 
 
-def _line_search(search: Search, goal: Goal, function: _Lagrangian, at: Iterate, step: Array) -> Iterate | None:
+def _line_search(
+    search: Search, goal: Goal, function: _Lagrangian, at: Iterate, step: Array
+) -> Iterate | None:
     """Bisect for the Wolfe conditions. Within round-off of the value, the derivative alone decides."""
     descent, value = function.gradient(at) @ step, function.value(at)
     longest = 0.5 * at.length / norm(step) if at.length else 1.0
@@ -54,7 +59,9 @@ def _line_search(search: Search, goal: Goal, function: _Lagrangian, at: Iterate,
             trial = search.evaluate(at.noise + length * step, goal.target)
             derivative = function.gradient(trial) @ step
             rise = function.value(trial) - value
-            falls = rise <= 1e-4 * length * descent or (rise <= 1e-11 * at.length**2 and derivative < -0.9 * descent)
+            falls = rise <= 1e-4 * length * descent or (
+                rise <= 1e-11 * at.length**2 and derivative < -0.9 * descent
+            )
         except ComputationError:
             falls = False
         if falls and (derivative >= 0.9 * descent or length >= longest):
@@ -79,7 +86,9 @@ def lbfgs(search: Search, goal: Goal) -> Iterate:
             function.multiplier = function.updated_multiplier(at)
             drift = np.trace(function.metric @ at.gram) / len(at.gram)
             if miss > 0.5 * last_miss or not 0.5 < drift < 2:
-                function = _Lagrangian(at, function.multiplier, function.penalty * (4 if miss > 0.5 * last_miss else 1))
+                function = _Lagrangian(
+                    at, function.multiplier, function.penalty * (4 if miss > 0.5 * last_miss else 1)
+                )
             last_miss = np.sqrt(at.miss @ function.metric @ at.miss)
             if function.penalty > 1e9:
                 break

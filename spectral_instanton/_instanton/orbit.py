@@ -68,7 +68,9 @@ class Orbit:
         noise = transformed(self.path, transformation)
         if abs(norm(noise) / norm(self.path.noise) - 1) > _SYMMETRY_TOLERANCE:
             return False
-        return self._keeps_value(states_along(self.problem, noise.reshape(self.path.noise.shape), [self.problem.steps]))
+        return self._keeps_value(
+            states_along(self.problem, noise.reshape(self.path.noise.shape), [self.problem.steps])
+        )
 
     def _coincide(self, first: Array, second: Array) -> bool:
         """Whether some point on the orbit of the first signature is the second."""
@@ -86,7 +88,9 @@ class Orbit:
         return norm(a * np.exp(1j * charges @ angles) - b) <= _SAME * norm(a)
 
     def _angles(self, count: int) -> Array:
-        return np.array(list(itertools.product(np.arange(count) * 2 * math.pi / count, repeat=len(self._periods))))
+        return np.array(
+            list(itertools.product(np.arange(count) * 2 * math.pi / count, repeat=len(self._periods)))
+        )
 
     @functools.cached_property
     def images(self) -> list[tuple[Transformation, Array]]:

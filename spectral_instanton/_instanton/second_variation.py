@@ -29,7 +29,9 @@ def unit_rows(rows: Array) -> Array:
     return orthonormal(rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300))
 
 
-def largest_eigenvalue(expansion: Expansion, gauges: Array, seed: int, monitor: Monitor) -> tuple[float, Array]:
+def largest_eigenvalue(
+    expansion: Expansion, gauges: Array, seed: int, monitor: Monitor
+) -> tuple[float, Array]:
     """μ and its eigenvector.
 
     A small residual alone proves nothing, as a random vector hardly touches the few large eigenvalues.

@@ -8,7 +8,11 @@ from .. import SPDE, Grid, InputError, Observable
 
 
 def mhd(
-    points: int = 32, dimension: int = 2, viscosity: float = 1.0, resistivity: float = 1.0, length: float = tau
+    points: int = 32,
+    dimension: int = 2,
+    viscosity: float = 1.0,
+    resistivity: float = 1.0,
+    length: float = tau,
 ) -> SPDE:
     """u_t + P[(u·∇)u − (b·∇)b] − ν Δu = η_u and b_t + (u·∇)b − (b·∇)u − μ Δb = η_b, with μ = `resistivity`.
 
@@ -42,5 +46,7 @@ def mhd(
         linear=lambda k: [viscosity * sum(k**2)] * n + [resistivity * sum(k**2)] * n,
         pointwise=fluxes,
         outer=divergence,
-        observables={"current": Observable(inner=lambda k: [0] * n + [-1j * k[1], 1j * k[0]] + [0] * (n - 2))},
+        observables={
+            "current": Observable(inner=lambda k: [0] * n + [-1j * k[1], 1j * k[0]] + [0] * (n - 2))
+        },
     )

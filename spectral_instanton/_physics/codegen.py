@@ -22,7 +22,9 @@ def _expressions(trace: Trace, inputs: list[Any]) -> list[Any]:
         if name == "input":
             values.append(inputs[operands[0]])
         elif name == "literal":
-            values.append(sympy.Integer(operands[0]) if operands[0] % 1 == 0 else sympy.Float(operands[0], 17))
+            values.append(
+                sympy.Integer(operands[0]) if operands[0] % 1 == 0 else sympy.Float(operands[0], 17)
+            )
         elif name == "parameter":
             values.append(sympy.Symbol(f"c{operands[0]}", real=True))
         else:
@@ -71,7 +73,9 @@ def source_code(trace: Trace, on_grid: bool) -> str:
 
     def along_v(expression: Any) -> Any:
         present = expression.free_symbols
-        return sympy.Add(*(_derivative(expression, x) * dx for x, dx in zip(u, v, strict=True) if x in present))
+        return sympy.Add(
+            *(_derivative(expression, x) * dx for x, dx in zip(u, v, strict=True) if x in present)
+        )
 
     value = _expressions(trace, u)
     adjoint = [sympy.Add(*(_derivative(g, x) * p for g, p in zip(value, w, strict=True))) for x in u]

@@ -48,7 +48,9 @@ class Measurement:
         """∇O, as (size, state)."""
         base = self._fields.synthesise(state[None])[0]
         seeds = np.repeat(np.eye(self.size)[:, :, None], base.shape[1], axis=2)
-        return self._fields.analyse(seeds if self._function is None else self._function.apply("adjoint", seeds, base))
+        return self._fields.analyse(
+            seeds if self._function is None else self._function.apply("adjoint", seeds, base)
+        )
 
     def hessian(self, state: Array, weights: Array, columns: Array) -> Array:
         """(∇∇O, weights) applied to each row of `columns`."""
@@ -101,13 +103,17 @@ class Observable:
         if self._function is None:
             return Measurement(fields, None)
         scalar = isinstance(equation, SPDE) and fields.fields == 1
-        return Measurement(fields, Pointwise("the observable", self._function, fields.fields, scalar, self._mean))
+        return Measurement(
+            fields, Pointwise("the observable", self._function, fields.fields, scalar, self._mean)
+        )
 
     def _probes(self, equation: SPDE, matrix: Array) -> _Probes:
         grid = equation.grid
         positions = np.zeros(grid.dimension) if self._at is None else finite_array("at", self._at)
         if not positions.size or (grid.dimension > 1 and positions.shape[-1:] != (grid.dimension,)):
-            raise InputError(f"at must be a position with {grid.dimension} coordinates, or a list of positions")
+            raise InputError(
+                f"at must be a position with {grid.dimension} coordinates, or a list of positions"
+            )
         waves = np.exp(1j * positions.reshape(-1, grid.dimension) @ grid._wavevectors) * grid._weights
         rows = np.ascontiguousarray((waves[:, None, None] * matrix).conj())
         return _Probes(rows.reshape(-1, equation.size // 2).view(float))
@@ -157,7 +163,9 @@ def _vorticity(equation: SPDE, at: Any = None) -> Observable:
     return _probe(equation, lambda k: {0: -1j * k[1], 1: 1j * k[0]}, at)
 
 
-def _increment(equation: SPDE, separation: float, component: int = 0, axis: int = 0, at: Any = None) -> Observable:
+def _increment(
+    equation: SPDE, separation: float, component: int = 0, axis: int = 0, at: Any = None
+) -> Observable:
     half = checks.positive("separation", separation) / 2
     component = _index("component", component, equation.components)
     axis = _index("axis", axis, equation.grid.dimension)

@@ -38,7 +38,11 @@ def _compression(gram: Array, core: Array, cut: float) -> tuple[Array, Array, fl
     values, vectors, _ = lapack.dsyevd(weighted @ factor.T)
     sizes = np.abs(values)
     kept = sizes > cut
-    return (vectors[:, kept] / np.sqrt(sizes[kept])).T @ weighted, np.sign(values[kept]), float(sizes[~kept].sum())
+    return (
+        (vectors[:, kept] / np.sqrt(sizes[kept])).T @ weighted,
+        np.sign(values[kept]),
+        float(sizes[~kept].sum()),
+    )
 
 
 class _Factors:
@@ -67,7 +71,9 @@ class _Factors:
     def covariance(self, node: int, slices: Array, curvature: Array) -> Covariance:
         core, dt = self.core(node), self.task.expansion.engine.dt
         rows = self.team.gather_rows(self.team.to_rows(slices, self.size), len(slices))
-        return Covariance(self.task.time(node), rows.T, np.linalg.solve(np.eye(len(core)) + dt / 2 * core @ curvature, core))
+        return Covariance(
+            self.task.time(node), rows.T, np.linalg.solve(np.eye(len(core)) + dt / 2 * core @ curvature, core)
+        )
 
 
 def low_rank(task: Task) -> Prefactor:
@@ -78,14 +84,24 @@ def low_rank(task: Task) -> Prefactor:
     cut = injected * (DEFAULT_TOLERANCE if math.isnan(task.tolerance) else task.tolerance)
     determinant, node, dropped, largest, covariances = Determinant(), 0, 0.0, 0, []
     if saved := task.saved():
-        factors.signs, factors.columns = saved["signs"], saved["columns"][team.share(len(saved["signs"]))].copy()
+        factors.signs, factors.columns = (
+            saved["signs"],
+            saved["columns"][team.share(len(saved["signs"]))].copy(),
+        )
         node, largest, dropped = int(saved["node"]), int(saved["largest"]), float(saved["dropped"])
         determinant = Determinant(*saved["total"])
 
     def snapshot() -> dict[str, Any]:
         columns = team.gather_rows(factors.columns, len(factors.signs))
         total = np.array([determinant.log, determinant.sign])
-        return {"node": node, "columns": columns, "signs": factors.signs, "total": total, "dropped": dropped, "largest": largest}
+        return {
+            "node": node,
+            "columns": columns,
+            "signs": factors.signs,
+            "total": total,
+            "dropped": dropped,
+            "largest": largest,
+        }
 
     for steps, tape in expansion.stretches(node, 1):
         node = steps.start
@@ -103,7 +119,9 @@ def low_rank(task: Task) -> Prefactor:
         if len(weights) > largest:
             largest = len(weights)
             needed = factor_bytes(problem, largest + problem.rank, team.size)
-            problem._require(needed, f"a factor of rank {largest}", "raise prefactor.tolerance or use more ranks")
+            problem._require(
+                needed, f"a factor of rank {largest}", "raise prefactor.tolerance or use more ranks"
+            )
         dropped += lost
         factors.columns = team.to_rows(weights @ slices, factors.size)
         del slices
@@ -114,5 +132,9 @@ def low_rank(task: Task) -> Prefactor:
         curvature = factors.project(slices, lambda rows: task.hessian(problem.steps, rows))
         covariances.append(factors.covariance(problem.steps, slices, curvature))
     constraints = team.sum(task.constraints[:, team.share(factors.size)] @ slices.T)
-    value = close(determinant, factors.core(problem.steps), factors.project(slices, task.final_curvature), constraints)
-    return Prefactor(value, error=dropped / (injected * problem.steps), covariances=covariances, details={"rank": largest})
+    value = close(
+        determinant, factors.core(problem.steps), factors.project(slices, task.final_curvature), constraints
+    )
+    return Prefactor(
+        value, error=dropped / (injected * problem.steps), covariances=covariances, details={"rank": largest}
+    )

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import finite_array
 from .._core.errors import ComputationError, InputError
 from .._core.jit import REAL
 from .._core.monitor import UNWATCHED, Monitor
@@ -19,6 +18,7 @@ from .._dynamics.path import momenta_bytes
 from .._dynamics.problem import Problem
 from .._instanton.instanton import Instanton
 from .._instanton.orbit import Orbit
+from .._instanton.share import share_instanton
 from .bvp import band_bytes, bvp
 from .common import Prefactor, Task
 from .fredholm import basis_bytes, fredholm
@@ -49,13 +49,19 @@ def expected_rank(problem: Problem) -> int:
     return min(problem.equation.size, 16 + problem.rank * {1: 1, 2: 3, 3: 4}[dimension])
 
 
+def stage_cost(problem: Problem) -> float:
+    """Rough microseconds for one evaluation of n, or of a derivative, on one column."""
+    engine = problem._engine
+    return 1e-3 * (engine.input_size + engine.output_size) * (1.0 + 0.15 * math.log2(engine.points))
+
+
 def step_cost(problem: Problem, method: str, ranks: int = 1) -> float:
     """Rough microseconds a step, from counts of transforms and of floating-point operations."""
     engine, size = problem._engine, problem.equation.size
-    # One stage of one column, and one multiply-add of dense algebra.
-    stage = 1e-3 * (engine.input_size + engine.output_size) * (0.3 + 0.12 * math.log2(engine.points))
-    flop = 7e-5 * (1 + 60 / size)
-    if method == "riccati":
+    stage, flop = stage_cost(problem), 7e-5 * (1 + 200 / size)
+    if method == "fredholm":
+        return (6 * 200 + 30 * problem.rank) * stage / ranks
+    if method in ("riccati", "bvp"):
         return 5 * size * stage + 1.4 * flop * size**3
     if method == "radon":
         restart = 150 + flop * size**3 * (0.7 + 2 / ranks)
@@ -79,7 +85,7 @@ def method_bytes(problem: Problem, method: str, ranks: int) -> float:
     return momenta_bytes(problem) + own[method]
 
 
-def choose(problem: Problem, method: str, ranks: int) -> str:
+def choose(problem: Problem, method: str, ranks: int, log: bool = True) -> str:
     """The method itself, or for `auto` the quickest Riccati method that fits. Refuses one that does not fit."""
     if method == "auto":
         room = problem._budget - problem._base_bytes
@@ -88,9 +94,19 @@ def choose(problem: Problem, method: str, ranks: int) -> str:
         large = min(step_cost(problem, "riccati"), step_cost(problem, "low-rank")) > 5000
         candidates = ("riccati", "low-rank", "radon") if large else ("riccati", "low-rank")
         fitting = [name for name in candidates if method_bytes(problem, name, ranks) <= room]
-        method = min(fitting or ["low-rank"], key=lambda name: step_cost(problem, name, ranks if large else 1))
-        _log.info("prefactor: auto chose %s for %d unknowns, %d forced", method, problem.equation.size, problem.rank)
-    remedy = "use more ranks, or force fewer modes (k_max)" if method == "low-rank" else "use the low-rank method"
+        method = min(
+            fitting or ["low-rank"], key=lambda name: step_cost(problem, name, ranks if large else 1)
+        )
+        if log:
+            _log.info(
+                "prefactor: auto chose %s for %d unknowns, %d of them forced",
+                method,
+                problem.equation.size,
+                problem.rank,
+            )
+    remedy = (
+        "use more ranks, or force fewer modes (k_max)" if method == "low-rank" else "use the low-rank method"
+    )
     problem._require(method_bytes(problem, method, ranks), f"the {method} prefactor", remedy)
     return method
 
@@ -113,18 +129,12 @@ def compute(
         gauges, log_volume = orbit.gauges, orbit.log_volume
     tolerance = math.nan if options.tolerance is None else options.tolerance
     with np.errstate(all="ignore"):
-        result = _METHODS[options.method](Task(expansion, gauges, tolerance, nodes, options.seed, team, monitor, name))
+        result = _METHODS[options.method](
+            Task(expansion, gauges, tolerance, nodes, options.seed, team, monitor, name)
+        )
     result.log_prefactor = float(result.log_prefactor + log_volume + math.log(instanton.copies))
     result.method, result.zero_modes = options.method, len(gauges)
     return result
-
-
-def nodes_at(problem: Problem, times: ArrayLike) -> list[int]:
-    """The distinct steps nearest to these times, ascending."""
-    given = np.ravel(finite_array("times", times))
-    if ((given > 0) | (given < -problem.duration * (1 + 1e-12))).any():
-        raise InputError(f"times must lie between {-problem.duration} and 0")
-    return sorted({round((time / problem.duration + 1) * problem.steps) for time in given.tolist()})
 
 
 def prefactor(
@@ -143,25 +153,9 @@ def prefactor(
     the launcher started) must call this for the same target; they share the columns.
     """
     problem, team = instanton.problem, team_for(comm)
-    options, nodes = PrefactorOptions(method, tolerance, seed), nodes_at(problem, times)
+    options, nodes = PrefactorOptions(method, tolerance, seed), sorted(set(problem._nodes(times)))
     if nodes and options.method == "fredholm":
         raise InputError("the fredholm method has no Q(t): ask for `times` with a Riccati method")
-    if any(not np.array_equal(other, instanton.target) for other in team.collect(instanton.target)):
-        raise InputError("the ranks hold different targets: pass comm=MPI.COMM_SELF to work on them separately")
     options.method = team.leader(lambda: choose(problem, options.method, team.size))
     with limited_to(problem.threads):
         return compute(share_instanton(problem, instanton, team), options, team, nodes)
-
-
-def share_instanton(problem: Problem, instanton: Instanton | None, team: Team) -> Instanton:
-    """The first rank's instanton and its alternatives, bit for bit the same on every rank."""
-    if team.size == 1:
-        assert instanton is not None
-        return instanton
-    branches = [instanton, *instanton.alternatives] if instanton is not None and team.leads else []
-    shared = []
-    for i, fields in enumerate(team.broadcast([branch._summary() for branch in branches])):
-        noise = team.broadcast_array(branches[i].noise if team.leads else None)
-        shared.append(Instanton(problem=problem, noise=noise, **fields))
-    shared[0].alternatives = shared[1:]
-    return shared[0]

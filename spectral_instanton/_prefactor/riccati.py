@@ -26,7 +26,9 @@ def _lapack_solver() -> int:
 def _transport_rows(engine: int, matrix: int, tape: int) -> None:
     e = engine_at(engine)
     for row in range(0, e.size, e.lanes):
-        advance(engine, matrix + REAL * row * e.size, min(e.lanes, e.size - row), 0, 0, 0, tape, e.first, e.second)
+        advance(
+            engine, matrix + REAL * row * e.size, min(e.lanes, e.size - row), 0, 0, 0, tape, e.first, e.second
+        )
 
 
 @inner
@@ -38,7 +40,9 @@ def _transpose(matrix: int, size: int) -> None:
 
 
 @inner
-def _quadratic_part(engine: int, q: int, tape: int, momentum: int, work: int, solver: int, integers: int, total: int) -> None:
+def _quadratic_part(
+    engine: int, q: int, tape: int, momentum: int, work: int, solver: int, integers: int, total: int
+) -> None:
     """Q ← (1 + dt Q H)⁻¹ Q. `total` holds the running logarithm and sign of the determinants."""
     e = engine_at(engine)
     size, m, pivots, running = e.size, reals(work), indices(integers + 8), reals(total)
@@ -61,7 +65,17 @@ def _quadratic_part(engine: int, q: int, tape: int, momentum: int, work: int, so
 
 @entry
 def _sweep(
-    engine: int, q: int, noise: int, first: int, steps: int, tape: int, momenta: int, work: int, solver: int, integers: int, total: int
+    engine: int,
+    q: int,
+    noise: int,
+    first: int,
+    steps: int,
+    tape: int,
+    momenta: int,
+    work: int,
+    solver: int,
+    integers: int,
+    total: int,
 ) -> None:
     e = engine_at(engine)
     size = e.size
@@ -79,7 +93,9 @@ def _sweep(
 def dense_covariance(task: Task, node: int, q: Array, tape: Array | None) -> Covariance:
     """Q at a node, from the split step's Q, which still lacks half of the quadratic part there."""
     curved = task.hessian(node, q, tape)
-    return Covariance(task.time(node), None, np.linalg.solve(np.eye(len(q)) + task.expansion.engine.dt / 2 * curved, q))
+    return Covariance(
+        task.time(node), None, np.linalg.solve(np.eye(len(q)) + task.expansion.engine.dt / 2 * curved, q)
+    )
 
 
 def finish_dense(task: Task, q: Array, determinant: Determinant, covariances: list[Covariance]) -> Prefactor:

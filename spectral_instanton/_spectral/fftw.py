@@ -72,7 +72,9 @@ class DirectPlanner:
         self._threads = threads
         self.execute = ctypes.cast(library().fftw_execute_dft, ctypes.c_void_p).value
 
-    def plan(self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int) -> int:
+    def plan(
+        self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int
+    ) -> int:
         wisdom = _wisdom_file()
         library().fftw_plan_with_nthreads(self._threads)
         arguments = (library(), axes, loops, source.ctypes.data, target.ctypes.data, sign)
@@ -96,7 +98,9 @@ class FallbackPlanner:
         self._callback = Callback(self._execute, 3)
         self.execute = self._callback.address
 
-    def plan(self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int) -> int:
+    def plan(
+        self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int
+    ) -> int:
         layout = np.array([*loops, *axes])
         transform = pyfftw.FFTW(
             *(pyfftw.empty_aligned(tuple(layout[:, 0]), complex) for _ in range(2)),

@@ -43,7 +43,9 @@ class Transform:
         n = collocation_points(grid)
         half = n // 2
         self.points = n**grid.dimension
-        inner_axes = {1: [(half, 1, 1)], 2: [(half, 1, 1)], 3: [(n, half, half), (half, 1, 1)]}[grid.dimension]
+        inner_axes = {1: [(half, 1, 1)], 2: [(half, 1, 1)], 3: [(n, half, half), (half, 1, 1)]}[
+            grid.dimension
+        ]
         slab = math.prod(axis[0] for axis in inner_axes)
         # Padding keeps strides of a power of two from mapping to one set of the cache.
         padded, slabs = (slab, 1) if grid.dimension == 1 else (slab + 4, n)
@@ -100,7 +102,10 @@ class Multiplier:
             state, term = component * modes + np.arange(modes), matrix[field, component] * grid._weights / 2
             a, b = term * (1 + 1j * turn), term.conj() * (1 + 1j / turn)
             scatter[field] += [(plus, state, a, False), (minus, state, b, True)]
-            gather[field] += [(state, plus, a.conj() / transform.points, False), (state, minus, b / transform.points, True)]
+            gather[field] += [
+                (state, plus, a.conj() / transform.points, False),
+                (state, minus, b / transform.points, True),
+            ]
         self.record = Record(
             _MULTIPLIER,
             transform=transform.record,

@@ -1,0 +1,192 @@
+"""Everything that is known of one target, in the form in which it is stored."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Array
+from .._core.errors import ComputationError
+from .._dynamics.problem import Problem
+from .._instanton.instanton import Instanton, scalar_if_single
+from .._instanton.resolution import NoiseHistory
+from .._prefactor.common import Prefactor
+
+
+@dataclass(eq=False, repr=False)
+class Point:
+    """The result at one target. Unless `status` is "ok", `advice` says what to try. See docs/files.md.
+
+    `branches` has a row for each distinct minimum, lowest first: action, log_prefactor, zero_modes, copies,
+    eigenvalue, and then the slope.
+    """
+
+    target: Any
+    action: float = math.nan
+    slope: Any = math.nan
+    log_prefactor: float = math.nan
+    status: str = "ok"
+    warnings: list[str] = field(default_factory=list)
+    advice: str = ""
+    zero_modes: int = 0
+    copies: int = 0
+    eigenvalue: float = math.nan
+    residual: float = math.nan
+    constraint_residual: float = math.nan
+    iterations: int = 0
+    gradients: int = 0
+    spectral_tail: float = math.nan
+    step_error: float = math.nan
+    prefactor_method: str = ""
+    prefactor_error: float = math.nan
+    log_dirichlet: float = math.nan
+    log_boundary: float = math.nan
+    action_error: float = math.nan
+    log_prefactor_error: float = math.nan
+    points: int = 0
+    steps: int = 0
+    duration: float = math.nan
+    branches: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    instanton: Instanton | None = None
+    # The large arrays, by name. Stored points read them only when asked.
+    _arrays: Callable[[], dict[str, Array]] = dict
+
+    def __repr__(self) -> str:
+        return (
+            f"Point(target={self.target}, action={self.action:.7g}, log_prefactor={self.log_prefactor:.7g}, "
+            f"status={self.status!r})"
+        )
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """`time`, `u`, `p` and what else was recorded of the path; see docs/files.md."""
+        return self._arrays()
+
+    @property
+    def _history(self) -> NoiseHistory | None:
+        arrays = self.arrays
+        return (
+            NoiseHistory(arrays["xi"][0], arrays["labels"], float(arrays["xi_duration"]))
+            if "xi" in arrays
+            else None
+        )
+
+    def _summary(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in SUMMARY_FIELDS}
+
+    def _rebuilt(self, problem: Problem) -> Instanton:
+        """The instanton and its alternatives, from the stored noise."""
+        arrays = self.arrays
+        shared = {
+            "target": self.target,
+            "residual": self.residual,
+            "constraint_residual": self.constraint_residual,
+        }
+        summaries = [
+            shared
+            | {
+                "action": row[0],
+                "zero_modes": int(row[2]),
+                "copies": int(row[3]),
+                "eigenvalue": row[4],
+                "slope": row[SLOPE:],
+            }
+            for row in arrays["xi_branches"]
+        ]
+        summaries[0] |= {"status": self.status, "advice": self.advice}
+        return Instanton._from_parts(problem, summaries, arrays["xi"])
+
+    def __post_init__(self) -> None:
+        self.target, self.slope = (
+            scalar_if_single(np.atleast_1d(value)) for value in (self.target, self.slope)
+        )
+
+
+SUMMARY_FIELDS = [f.name for f in fields(Point) if f.name not in ("branches", "instanton", "_arrays")]
+BRANCH_COLUMNS = ("action", "log_prefactor", "zero_modes", "copies", "eigenvalue")
+SLOPE = len(BRANCH_COLUMNS)
+
+
+def failed_point(target: Array, error: ComputationError) -> Point:
+    return Point(target, slope=target * np.nan, status=error.status, advice=str(error))
+
+
+def solved_point(instanton: Instanton, prefactors: list[Prefactor | ComputationError | None]) -> Point:
+    """From an instanton and the outcome of the prefactor for it and for each of its alternatives."""
+    problem, main = instanton.problem, prefactors[0]
+    point = Point(**instanton._summary(), instanton=instanton, steps=problem.steps, duration=problem.duration)
+    point.points = 0 if problem._grid is None else problem._grid.points
+    point.warnings = list(instanton.warnings)
+    if isinstance(main, ComputationError):
+        point.status, point.advice = main.status, str(main)
+    elif main is not None:
+        point.log_prefactor, point.prefactor_method, point.prefactor_error = (
+            main.log_prefactor,
+            main.method,
+            main.error,
+        )
+        point.log_dirichlet = float(main.details.get("log_dirichlet", math.nan))
+        point.log_boundary = float(main.details.get("log_boundary", math.nan))
+    rows, noises = [], []
+    for branch, outcome in zip([instanton, *instanton.alternatives], prefactors, strict=True):
+        if isinstance(outcome, ComputationError) and branch is not instanton:
+            point.warnings.append(
+                f"a branch with the action {branch.action:.6g} is left out of the density: {outcome}"
+            )
+            continue
+        value = outcome.log_prefactor if isinstance(outcome, Prefactor) else math.nan
+        rows.append(
+            [
+                branch.action,
+                value,
+                branch.zero_modes,
+                branch.copies,
+                branch.eigenvalue,
+                *np.atleast_1d(branch.slope),
+            ]
+        )
+        noises.append(branch.noise)
+    point.branches = np.array(rows)
+    arrays = {
+        "xi": np.array(noises),
+        "xi_branches": point.branches.copy(),
+        "xi_duration": np.array(problem.duration),
+        "labels": problem._noise.labels,
+    }
+    if isinstance(main, Prefactor):
+        arrays |= _prefactor_arrays(main)
+    point._arrays = lambda: arrays
+    return point
+
+
+def _prefactor_arrays(prefactor: Prefactor) -> dict[str, Array]:
+    arrays = {}
+    if "eigenvalues" in prefactor.details:
+        arrays["eigenvalues"] = prefactor.details["eigenvalues"]
+    if covariances := prefactor.covariances:
+        rank = max(len(covariance.C) for covariance in covariances)
+        arrays["q_time"] = np.array([covariance.time for covariance in covariances])
+        arrays["q_core"] = np.array([np.pad(c.C, (0, rank - len(c.C))) for c in covariances])
+        if factors := [c.L for c in covariances if c.L is not None]:
+            arrays["q_factor"] = np.array(
+                [np.pad(factor, ((0, 0), (0, rank - factor.shape[1]))) for factor in factors]
+            )
+    return arrays
+
+
+def default_snapshots(problem: Problem) -> int:
+    return 201 if problem._grid is None else {1: 51, 2: 5, 3: 2}[problem._grid.dimension]
+
+
+def add_fields(point: Point, snapshots: int | None) -> None:
+    """Record u and p at evenly spread times."""
+    instanton = point.instanton
+    if instanton is None or snapshots == 0:
+        return
+    problem = instanton.problem
+    nodes = problem._even_nodes(snapshots or default_snapshots(problem))
+    point.arrays.update(time=problem.times[nodes], u=instanton._u_at(nodes), p=instanton._p_at(nodes))
+    if problem._grid is not None:
+        point.arrays.update(x=problem._grid.x, dimension=np.array(problem._grid.dimension))

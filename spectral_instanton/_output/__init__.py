@@ -1,0 +1,1 @@
+"""Results as files: tables, HDF5, XDMF and figures."""

@@ -1,0 +1,253 @@
+"""results.h5: named axes by HDF5 dimension scales, so that it also opens as netCDF-4. See docs/files.md."""
+
+import contextlib
+import functools
+import importlib.metadata
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from .._analysis.point import BRANCH_COLUMNS, SUMMARY_FIELDS, Point
+from .._analysis.results import Results
+from .._core.arrays import Array
+from .._core.errors import InputError, StorageError
+from .._core.files import replacing
+from .._core.version import FORMAT_VERSION, __version__
+from .._sampling.direct import Histogram
+from .._sampling.estimate import Estimate
+from .tables import Row, log_tails
+
+PACKAGES = ("numpy", "scipy", "pyfftw", "numba", "h5py", "mpi4py")
+AXES = ("x", "y", "z")
+# The other recorded arrays differ from point to point, and go into a group of their own for each.
+_COMMON = ("u", "p", "time", "x", "dimension", "labels", "xi_duration")
+_OWN_AXES = {
+    "xi": ("branch", "step", "direction"),
+    "xi_branches": ("branch", "branch_column"),
+    "eigenvalues": ("mode",),
+    "q_time": ("q_time",),
+    "q_core": ("q_time", "row", "column"),
+    "q_factor": ("q_time", "coordinate", "row"),
+    "band_time": ("band_time",),
+    "band": ("band_time", "value"),
+    "band_variance": ("band_time", "value"),
+}
+
+
+def require_known_format(version: Any, path: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has the format version {version}, but this release reads only up to {FORMAT_VERSION}: "
+            "upgrade spectral-instanton"
+        )
+
+
+def package_versions() -> dict[str, str]:
+    return {"spectral-instanton": __version__} | {name: importlib.metadata.version(name) for name in PACKAGES}
+
+
+class _Group:
+    """Writes datasets with named axes. An axis without coordinates is numbered."""
+
+    def __init__(self, group: h5py.Group) -> None:
+        self._group = group
+        self._axes: dict[str, h5py.Dataset] = {}
+
+    def axis(self, name: str, values: Any) -> None:
+        self._axes[name] = self._group.create_dataset(name, data=values)
+        self._axes[name].make_scale(name)
+
+    def empty(
+        self, name: str, axes: tuple[str, ...], shape: tuple[int, ...], dtype: Any, **options: Any
+    ) -> Any:
+        dataset = self._group.create_dataset(name, shape, dtype, **options)
+        for dimension, axis, length in zip(dataset.dims, axes, shape, strict=True):
+            if axis not in self._axes:
+                self.axis(axis, np.arange(length))
+            dimension.attach_scale(self._axes[axis])
+        return dataset
+
+    def put(self, name: str, axes: tuple[str, ...], values: Any) -> None:
+        array = np.asarray(values)
+        if axes == (name,):
+            self.axis(name, array)
+        elif array.dtype.kind == "U":
+            self.empty(name, axes, array.shape, h5py.string_dtype())[...] = array.astype(object)
+        else:
+            self.empty(name, axes[: array.ndim], array.shape, array.dtype)[...] = array
+
+    def table(self, axis: str, rows: list[Row]) -> None:
+        for name in dict.fromkeys(name for row in rows for name in row):
+            values = [row.get(name, np.nan) for row in rows]
+            values = ["\n".join(value) if isinstance(value, list) else value for value in values]
+            if name != "target" or axis != "target":
+                shape = max(map(np.shape, values))
+                self.put(name, (axis, "value")[: 1 + len(shape)], [np.broadcast_to(v, shape) for v in values])
+
+
+def _field_axes(arrays: dict[str, Array]) -> tuple[str, ...]:
+    space = AXES[: int(arrays.get("dimension", 0))]
+    return ("time", *(("component",) if arrays["u"].ndim > 1 + len(space) else ()), *space)
+
+
+def _write_paths(file: h5py.File, root: _Group, axis: str, results: Results) -> None:
+    """One point at a time, so that memory does not grow with their number."""
+    fields: dict[str, Any] = {}
+    for index, point in enumerate(results):
+        arrays = point.arrays
+        if "labels" in arrays and "labels" not in file:
+            root.put("labels", ("direction", "label"), arrays["labels"])
+            file.attrs["xi_duration"] = arrays["xi_duration"]
+        if "u" in arrays and not fields:
+            axes = _field_axes(arrays)
+            for name in axes:
+                if name != "component":
+                    root.axis(name, arrays["time" if name == "time" else "x"])
+            shape = (len(results), *arrays["u"].shape)
+            fields = {
+                name: root.empty(name, (axis, *axes), shape, float, fillvalue=np.nan) for name in ("u", "p")
+            }
+        for name, dataset in fields.items():
+            if name in arrays:
+                dataset[index] = arrays[name]
+        if own := {name: array for name, array in arrays.items() if name not in _COMMON}:
+            group = file.create_group(f"paths/{index}")
+            for name, array in own.items():
+                group.create_dataset(name, data=array).attrs["axes"] = " ".join(_OWN_AXES[name])
+
+
+def write_results(
+    file: h5py.File, results: Results, tables: dict[str, list[Row]], provenance: dict[str, Any]
+) -> None:
+    file.attrs.update(format="spectral-instanton", format_version=FORMAT_VERSION)
+    for name, value in {"settings": results.settings, "versions": package_versions(), **provenance}.items():
+        file.attrs[name] = json.dumps(value)
+    root, axis = _Group(file), "target" if results.target.ndim == 1 else "point"
+    if axis == "target":
+        root.axis("target", results.target)
+    root.table(axis, [point._summary() for point in results])
+    columns = len(BRANCH_COLUMNS) + np.size(results[0].target)
+    branches = np.full((len(results), max(1, *(len(point.branches) for point in results)), columns), np.nan)
+    for rows, point in zip(branches, results, strict=True):
+        rows[: len(point.branches)] = point.branches.reshape(-1, columns)
+    root.put("branches", (axis, "branch", "branch_column"), branches)
+    file["branches"].attrs["columns"] = " ".join([*BRANCH_COLUMNS, "slope"])
+    if results.noise:
+        root.axis("noise", results.noise)
+        root.put("log_pdf", ("noise", axis), [results.log_pdf(noise) for noise in results.noise])
+        root.put(
+            "log_tail_probability", ("noise", axis), [log_tails(results, noise) for noise in results.noise]
+        )
+    _write_paths(file, root, axis, results)
+    for name, rows_of_table in tables.items():
+        if rows_of_table:
+            _Group(file.create_group(name)).table("row", rows_of_table)
+    for index, part in enumerate(results.samples):
+        group = file.create_group(f"tallies/{index}")
+        group.attrs["noise"] = part.noise
+        for name, value in part._tally.items():
+            group[name] = str(value) if name == "method" else value
+
+
+class _FirstErrorKept:
+    """A file that holds its first write error back. HDF5 does not survive one in the middle of its work."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def _attempt(self, action: Any, *arguments: Any) -> None:
+        try:
+            action(*arguments)
+        except OSError as error:
+            self.error = self.error or error
+
+    def _write_all(self, data: Any) -> None:
+        rest = memoryview(data).cast("B")
+        while len(rest):
+            rest = rest[self._file.write(rest) :]
+
+    def write(self, data: Any) -> None:
+        self._attempt(self._write_all, data)
+
+    def truncate(self, size: int) -> None:
+        self._attempt(self._file.truncate, size)
+
+
+@contextlib.contextmanager
+def new_file(path: Path) -> Iterator[h5py.File]:
+    """An HDF5 file that appears whole or not at all. It takes no locks, which network file systems refuse."""
+    with replacing(path) as temporary, open(temporary, "w+b", buffering=0) as raw:
+        guarded = _FirstErrorKept(raw)
+        try:
+            with h5py.File(guarded, "w") as file:
+                yield file
+        finally:
+            if guarded.error:
+                raise guarded.error
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("format") != "spectral-instanton":
+                raise InputError(f"{path} is no result of spectral-instanton")
+            require_known_format(file.attrs["format_version"], path)
+            yield file
+    except (OSError, KeyError) as error:
+        raise StorageError(
+            f"cannot read {path}: it is truncated or damaged ({error}). If the `store` directory is beside it, "
+            "running the same command again rebuilds it"
+        ) from error
+
+
+def _read(dataset: h5py.Dataset) -> Any:
+    return (dataset.asstr() if dataset.dtype.kind == "O" else dataset)[()]
+
+
+def _read_arrays(path: Path, index: int, target: Any) -> dict[str, Array]:
+    with _opened(path) as file:
+        if index >= len(file["target"]) or not np.array_equal(file["target"][index], target):
+            raise InputError(f"{path} was rewritten with other targets: load it again")
+        arrays = {name: dataset[()] for name, dataset in file.get(f"paths/{index}", {}).items()}
+        if arrays:
+            arrays |= {"labels": file["labels"][()], "xi_duration": np.array(file.attrs["xi_duration"])}
+        if arrays and "u" in file:
+            arrays |= {"time": file["time"][()], "u": file["u"][index], "p": file["p"][index]}
+            if "x" in file:
+                arrays |= {"x": file["x"][()], "dimension": np.array(sum(axis in file for axis in AXES))}
+        return arrays
+
+
+def from_tally(tally: dict[str, Any], noise: float) -> Histogram | Estimate:
+    return Histogram(tally) if tally["method"] == "direct" else Estimate(tally, noise)
+
+
+def read_results(path: Path) -> tuple[Results, Any]:
+    """The results, and the fingerprint of the run that wrote them, if any."""
+    with _opened(path) as file:
+        columns, points = {name: _read(file[name]) for name in SUMMARY_FIELDS}, []
+        for index, branches in enumerate(file["branches"][()]):
+            summary = {name: values[index] for name, values in columns.items()}
+            summary = {
+                name: value.item() if isinstance(value, np.generic) else value
+                for name, value in summary.items()
+            }
+            summary["warnings"] = summary["warnings"].splitlines()
+            arrays = functools.partial(_read_arrays, path.absolute(), index, summary["target"])
+            points.append(Point(**summary, branches=branches[np.isfinite(branches[:, 0])], _arrays=arrays))
+        groups = [file[f"tallies/{index}"] for index in range(len(file.get("tallies", ())))]
+        samples = [
+            from_tally({name: _read(data) for name, data in g.items()}, g.attrs["noise"]) for g in groups
+        ]
+        noise = file["noise"][()].tolist() if "noise" in file else []
+        results = Results(points, noise, samples, json.loads(file.attrs["settings"]))
+        return results, json.loads(file.attrs.get("fingerprint", "null"))

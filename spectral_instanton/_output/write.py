@@ -1,0 +1,111 @@
+"""All the files of one set of results."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._analysis.results import Results, add_band
+from .._core import checks
+from .._core.errors import InputError
+from .._core.parallel import team_for
+from .._sampling.direct import Histogram
+from .._sampling.estimate import Estimate
+from . import tables
+from .hdf5 import new_file, write_results
+from .xdmf import write_xdmf
+
+RESULTS_FILE = "results.h5"
+STORE = "store"
+_FIGURES = ("pdf", "action", "prefactor", "instanton", "spectrum", "sampling", "moments")
+_TABLES = ("instantons", "pdf", "sampling", "moments")
+FILES = (
+    RESULTS_FILE,
+    "fields.h5",
+    "fields.xdmf",
+    *(f"{n}.csv" for n in _TABLES),
+    *(f"{n}.png" for n in _FIGURES),
+)
+
+
+def _remove(directory: Path, names: Any) -> None:
+    for name in names:
+        with contextlib.suppress(OSError):
+            (directory / name).unlink()
+
+
+def write_data(results: Results, directory: Path, provenance: dict[str, Any]) -> None:
+    derived = {"sampling": tables.sampling_rows(results), "moments": tables.moment_rows(results)}
+    for name, rows in {
+        "instantons": tables.instanton_rows(results),
+        "pdf": tables.pdf_rows(results),
+        **derived,
+    }.items():
+        if rows:
+            tables.write_csv(directory / f"{name}.csv", rows)
+        else:
+            _remove(directory, [f"{name}.csv"])
+    with new_file(directory / RESULTS_FILE) as file:
+        write_results(file, results, derived, provenance)
+    write_xdmf(directory, results)
+
+
+def write_figures(results: Results, directory: Path) -> None:
+    from . import figures, path_figures  # matplotlib is slow to import
+
+    _remove(directory, (f"{name}.png" for name in _FIGURES))
+    figures.quantity_figure(results, results.action, "action S(a)", directory / "action.png")
+    if np.isfinite(results.log_prefactor).any():
+        figures.quantity_figure(results, results.log_prefactor, "log prefactor", directory / "prefactor.png")
+        if results.noise:
+            figures.pdf_figure(results, directory / "pdf.png")
+    featured = results._featured()
+    if featured is not None and "u" in (arrays := featured.arrays):
+        path_figures.instanton_figure(featured, max(results.noise, default=1.0), directory / "instanton.png")
+        if "dimension" in arrays:
+            path_figures.spectrum_figure(featured, directory / "spectrum.png")
+    if rows := tables.sampling_rows(results):
+        figures.sampling_figure(results, rows, directory / "sampling.png")
+    rows = tables.moment_rows(results) if results.target.ndim == 1 else []
+    if len({row["noise"] for row in rows if not row["warnings"]}) > 1:
+        figures.moments_figure(rows, directory / "moments.png")
+
+
+def save(
+    results: Results,
+    directory: str | Path,
+    noise: ArrayLike | None = None,
+    *,
+    samples: Sequence[Histogram | Estimate] = (),
+    figures: bool = True,
+    overwrite: bool = False,
+    comm: Any = None,
+) -> None:
+    """Write results.h5, the tables and the figures, as a run does. Under MPI the first rank writes.
+
+    `noise` lists the ε for the densities (by default those of the results, or 1), and `samples` adds Monte
+    Carlo results. Earlier results in the directory are replaced only with `overwrite`.
+    """
+    strengths = results.noise or [1.0] if noise is None else np.ravel(noise).tolist()
+    strengths = [checks.positive("noise", value) for value in strengths]
+    whole, place = (
+        Results(results.points, strengths, [*results.samples, *samples], results.settings),
+        Path(directory).expanduser(),
+    )
+
+    def write() -> None:
+        if (place / STORE).exists():
+            raise InputError(f"{place} is the directory of a run: save somewhere else")
+        if (place / RESULTS_FILE).exists() and not overwrite:
+            raise InputError(f"{place} already holds results: pass overwrite=True, or save somewhere else")
+        featured = whole._featured()
+        if figures and featured is not None and featured.instanton is not None:
+            add_band(featured.instanton.problem, featured)
+        write_data(whole, place, {})
+        if figures:
+            write_figures(whole, place)
+
+    team_for(comm).leader(write)

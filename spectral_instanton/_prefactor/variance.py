@@ -1,0 +1,66 @@
+"""The variance of the fluctuations along an instanton, given that the path ends on the target.
+
+This is not Q(t), which knows only the past and can even be negative. For a functional with the gradient g
+by the noise, it is gᵀΠ(1 − A)⁻¹Πg, with A as in the Fredholm determinant.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.arrays import Array
+from .._core.errors import ComputationError
+from .._core.lanczos import Lanczos, without
+from .._core.threads import limited_to
+from .._dynamics.path import Expansion, states_along
+from .._instanton.instanton import Instanton
+from .._instanton.orbit import Orbit
+from .._instanton.second_variation import constraint_gradients, unit_rows
+from .._physics.observables import as_observable
+
+_BATCH = 8
+
+
+def _inverse_form(expansion: Expansion, normals: Array, gradients: Array) -> Array:
+    """gᵀΠ(1 − A)⁻¹Πg for each row, by Galerkin projection on their Krylov space."""
+    lengths = np.maximum(np.linalg.norm(gradients, axis=1), 1e-300)
+    rows = without(gradients / lengths[:, None], normals)
+    lanczos, forms = Lanczos(expansion.hessian, normals, rows), np.zeros(len(rows))
+    while lanczos.extend():
+        parts, before = lanczos.basis @ rows.T, forms
+        forms = np.sum(parts * np.linalg.solve(np.eye(len(parts)) - lanczos.matrix, parts), axis=0)
+        if np.allclose(forms, before, rtol=1e-4, atol=1e-12):
+            break
+    return forms * lengths**2
+
+
+def fluctuation_variance(instanton: Instanton, times: ArrayLike, observable: Any = None) -> Array:
+    """Var O(u(t)) / ε among the paths that reach the target, as (times, values), for small ε.
+
+    O is the problem's own observable unless another is given. Times are rounded to the nearest step.
+    Motion along zero modes is not counted.
+    """
+    if instanton.status != "ok":
+        raise ComputationError(instanton.advice, instanton.status)
+    problem, expansion = instanton.problem, instanton._expansion()
+    measurement = problem._observable
+    if observable is not None:
+        measurement = as_observable(problem.equation, observable)._bind(problem.equation, problem._transform)
+    nodes, places = np.unique(problem._nodes(times), return_inverse=True)
+    states = states_along(problem, instanton.noise, nodes.tolist())
+    functionals = [
+        (node, row) for node, u in zip(nodes, states, strict=True) for row in measurement.gradient(u)
+    ]
+    variances = []
+    with limited_to(problem.threads):
+        normals = unit_rows(constraint_gradients(expansion, Orbit(expansion.path).gauges))
+        for start in range(0, len(functionals), _BATCH):
+            batch = functionals[start : start + _BATCH]
+            sources = np.zeros((problem.steps + 1, 2, len(batch), problem.equation.size))
+            for i, (node, row) in enumerate(batch):
+                sources[node, 0, i] = row
+            variances.append(
+                _inverse_form(expansion, normals, expansion.path.pull_back(sources[-1, 0], sources))
+            )
+    return np.concatenate([*variances, []]).reshape(len(nodes), measurement.size)[places]

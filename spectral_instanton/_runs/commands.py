@@ -1,0 +1,148 @@
+"""What each command does. All return the exit status."""
+
+import logging
+import platform
+import sys
+import time
+from argparse import Namespace
+from pathlib import Path
+
+from .._analysis.sweep import check_fit
+from .._core import checks, memory, parallel, threads
+from .._core.errors import InputError
+from .._core.files import cache_directory, write_bytes
+from .._output.hdf5 import package_versions
+from .._output.write import write_figures
+from .._spectral import fftw
+from . import estimates, study, templates
+from .directory import differences, is_busy, refusal, stored_fingerprint
+from .inputs import user_path
+from .runner import execute, judge
+from .settings import RUN_FILE, read_settings, run_file
+from .setup import Setup
+from .stopping import StopRequest
+from .store import Store, load
+from .watch import Stop
+
+_log = logging.getLogger("spectral_instanton")
+
+
+def _out(arguments: Namespace, file: Path) -> Path:
+    return user_path(arguments.out) if arguments.out else file.parent
+
+
+def run(arguments: Namespace, team: parallel.Team, request: StopRequest) -> int:
+    file = run_file(arguments.path)
+    raw, out = team.leader(lambda: read_settings(file, arguments.set)), _out(arguments, file)
+    if team.size > 1:
+        _log.info("%d ranks on %s", team.size, parallel.library_version())
+    stop = Stop(request, team)
+    try:
+        if "study" in raw:
+            runs = study.members(raw, file.parent)
+            outcome = study.run_study(
+                runs, file.parent, out, arguments.index, team, stop, arguments.overwrite
+            )
+        elif arguments.index is not None:
+            raise InputError(f"--index picks a run of a study, but {file} has no [study] section")
+        else:
+            outcome = execute(
+                team.each(lambda: Setup(raw, file.parent)), out, team, stop, arguments.overwrite
+            )
+    except parallel.EXPECTED_FAILURES:
+        stop.alarm.close()
+        raise
+    stop.alarm.close()
+    if team.leads:
+        print(
+            *outcome.lines,
+            f"results in {out} ({time.monotonic() - request.started:.1f} s)",
+            sep="\n",
+            flush=True,
+        )
+    return outcome.status
+
+
+def check(arguments: Namespace) -> int:
+    file = run_file(arguments.path)
+    raw, out = read_settings(file, arguments.set), _out(arguments, file)
+    runs = study.members(raw, file.parent) if "study" in raw else [study.Member("", {}, raw)]
+    for index, member in enumerate(runs):
+        setup = study.setup_of(member, file.parent) if member.name else Setup(raw, file.parent)
+        check_fit(setup.problem, setup.plan, 1)
+        store = Store(out / member.name)
+        if (old := stored_fingerprint(store)[0]) and (changed := differences(old, setup.fingerprint())):
+            raise refusal(store, changed)
+        print(*[f"--index {index}: {member.name}"] * bool(member.name), *estimates.describe(setup), sep="\n")
+    print(f"{file} is valid")
+    return 0
+
+
+def _status_lines(place: Path) -> list[str]:
+    lines = judge(load(place)).lines
+    return [lines[0] + " (running)" * is_busy(Store(place)), *lines[1:]]
+
+
+def _results_place(path: str) -> Path:
+    place = user_path(path)
+    return place.parent if place.suffix == ".toml" else place
+
+
+def status(arguments: Namespace) -> int:
+    place = _results_place(arguments.path)
+    runs = study.read_index(place)
+    if runs is None:
+        started = not (place / RUN_FILE).exists() or Store(place).header() or (place / "results.h5").exists()
+        print(*(_status_lines(place) if started else ["not started"]), sep="\n")
+    for index, member in enumerate(runs or []):
+        lines = (
+            _status_lines(place / member["name"])
+            if Store(place / member["name"]).header()
+            else ["not started"]
+        )
+        print(f"{index} {member['name']}: " + "\n".join(lines))
+    return 0
+
+
+def plot(arguments: Namespace) -> int:
+    place = _results_place(arguments.path)
+    if study.read_index(place) is None:
+        results, place = load(place), place if place.is_dir() else place.parent
+        write_figures(results, place)
+    else:
+        study.summarise(place, figure=True)
+    print(f"figures in {place}")
+    return 0
+
+
+def init(arguments: Namespace) -> int:
+    name = checks.choice("equation", arguments.equation, templates.NAMES)
+    directory = user_path(arguments.directory)
+    files = {RUN_FILE: templates.run_file_text(name)} | (
+        {"model.py": templates.OWN_MODEL} if name == "own" else {}
+    )
+    for file in files:
+        if (directory / file).exists():
+            raise InputError(f"{directory / file} exists already: choose another directory")
+    for file, text in files.items():
+        write_bytes(directory / file, text.encode())
+        print(f"wrote {directory / file}")
+    return 0
+
+
+def info(_: Namespace) -> int:
+    try:
+        library = parallel.library_version()
+    except InputError as error:
+        library = f"none ({error})"
+    pools = [f"{pool['internal_api']} {pool['num_threads']}" for pool in threads.controller().info()]
+    facts = package_versions() | {
+        "python": f"{platform.python_version()} ({sys.executable})",
+        "MPI library": library,
+        "threads": f"1 a rank unless resources.threads is set (outside a run: {', '.join(pools)})",
+        "compiled FFT path": "in use" if fftw.library() else "not in use; the slower pyFFTW fallback is",
+        "memory budget": f"{memory.default_budget() / memory.GIB:.1f} GiB a rank",
+        "cache": str(cache_directory()),
+    }
+    print(*(f"{name}: {value}" for name, value in facts.items()), sep="\n")
+    return 0

@@ -1,0 +1,81 @@
+"""The [sampling] stage of a run: draw the blocks that the store lacks."""
+
+import functools
+import logging
+from typing import Any
+
+from .._core.errors import ComputationError
+from .._core.parallel import ALONE, Team
+from .._core.threads import limited_to
+from .._sampling.direct import DirectSampler
+from .._sampling.ibis import IbisSampler
+from .._sampling.linear import LinearSampler
+from .._sampling.tally import Sampler, blocks
+from .progress import Progress
+from .setup import Setup
+from .store import Store, sampling_jobs
+from .watch import Stop
+
+_log = logging.getLogger("spectral_instanton")
+
+
+def _missing(setup: Setup, store: Store) -> dict[str, tuple[float, Any, list[range]]]:
+    """For each job that can be done: its noise, its target (for direct, its bins), and what is missing."""
+    options, stored, jobs = setup.settings["sampling"], store.blocks(), {}
+    for job, noise, target in sampling_jobs(setup.settings):
+        if job in jobs:
+            continue
+        tally, gaps = store.tally(job, stored.get(job, []), options["samples"])
+        if gaps and target is None:
+            # Bins must match those of every stored block, also of one beyond the present count.
+            tally = tally or store.tally(job, stored.get(job, []), 10**18)[0]
+            try:
+                sampler = DirectSampler(
+                    setup.problem, noise, options["seed"], options.get("bin_width"), tally, ALONE
+                )
+                jobs[job] = (noise, {"width": sampler.width, "centre": sampler.centre}, gaps)
+            except ComputationError as error:
+                _log.warning("no samples: %s", error)
+        elif gaps:
+            point = store.read_point(target)
+            if point is not None and point.status == "ok" and "xi" in point.arrays:
+                jobs[job] = (noise, target, gaps)
+    return jobs
+
+
+def draw_missing(setup: Setup, store: Store, team: Team, stop: Stop, shown: bool) -> None:
+    problem, options = setup.problem, setup.settings["sampling"]
+    jobs = team.leader(lambda: _missing(setup, store))
+
+    @functools.lru_cache(maxsize=1)
+    def sampler_for(job: str) -> Sampler:
+        noise, subject, _ = jobs[job]
+        if options["method"] == "direct":
+            return DirectSampler(problem, noise, options["seed"], None, subject, ALONE)
+        point = store.read_point(subject)
+        assert point is not None
+        if options["method"] == "linear":
+            return LinearSampler(point._rebuilt(problem), options["seed"], options["dirichlet"])
+        return IbisSampler(point._rebuilt(problem), noise, options["seed"], options["width"])
+
+    passes = LinearSampler.passes if options["method"] == "linear" else Sampler.passes
+    ranks = 1 if len(jobs) >= 8 * team.size else team.size
+    work = [
+        (job, block)
+        for job, (*_, gaps) in jobs.items()
+        for gap in gaps
+        for block in blocks(problem, passes, gap, ranks)
+    ]
+
+    def drawn() -> int:
+        return sum(len(block) for stored in store.blocks().values() for block in stored)
+
+    def draw_mine() -> None:
+        for job, block in work[team.rank :: team.size]:
+            stop.check()
+            store.write_block(job, block, sampler_for(job).tally(block))
+            progress.update()
+
+    before, total = team.leader(drawn), sum(len(block) for _, block in work)
+    with Progress("samples", total, lambda: drawn() - before, shown) as progress, limited_to(problem.threads):
+        team.each(draw_mine)

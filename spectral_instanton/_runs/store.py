@@ -1,0 +1,205 @@
+"""The `store` of a run directory: write-once parts, from which a run resumes and results are assembled.
+
+store/run.json                          format version, settings, fingerprint
+store/points/<target>.npz               a finished point
+store/samples/<job>_<start>_<stop>.npz  the tally of a block of samples
+store/checkpoints/<target>.npz          a point under way
+"""
+
+import contextlib
+import functools
+import hashlib
+import json
+import logging
+import os
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._analysis.point import Point
+from .._analysis.results import Results
+from .._core.arrays import Array
+from .._core.errors import InputError, StorageError
+from .._core.files import replacing, write_bytes
+from .._core.monitor import State
+from .._core.version import FORMAT_VERSION
+from .._output.hdf5 import from_tally, read_results, require_known_format
+from .._output.write import RESULTS_FILE, STORE
+from .._sampling.tally import Tally, merge_all
+from .inputs import user_path
+
+_log = logging.getLogger("spectral_instanton")
+_DAMAGE = (zipfile.BadZipFile, EOFError, ValueError, KeyError, NotImplementedError)
+
+
+def write_part(path: Path, state: State) -> None:
+    """Arrays as .npy members of a zip file, whose checksums show damage; everything else as JSON."""
+    arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
+    rest = json.dumps(
+        {name: state[name] for name in state if name not in arrays}, default=lambda v: v.tolist()
+    )
+    with replacing(path) as temporary, open(temporary, "wb") as file:
+        np.savez(file, json=np.frombuffer(rest.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
+
+
+def read_part(path: Path, only: tuple[str, ...] | None = None) -> State | None:
+    """None if the part is missing or damaged."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as part:
+            arrays = {name: part[name] for name in (part.files if only is None else only) if name != "json"}
+            return json.loads(part["json"].tobytes()) | arrays
+    except FileNotFoundError:
+        return None
+    except _DAMAGE:
+        _log.warning("%s is truncated or damaged; a run computes that part again", path)
+        return None
+    except OSError as error:
+        raise StorageError(f"cannot read {path}: {error.strerror}") from error
+
+
+def _name(*numbers: Any) -> str:
+    values = np.hstack(numbers).astype("<f8") + 0.0
+    return f"{values[0]:.6g}-{hashlib.sha256(values.tobytes()).hexdigest()[:12]}"
+
+
+def sampling_jobs(settings: dict[str, Any]) -> Iterator[tuple[str, float, Any]]:
+    """The name in the store, the noise and the target of every estimate. Linear ones share their samples."""
+    method = settings.get("sampling", {}).get("method")
+    targets = dict.fromkeys(tuple(np.atleast_1d(target).tolist()) for target in target_table(settings))
+    for noise in settings["pdf"]["noise"] if method else ():
+        for target in [None] if method == "direct" else targets:
+            yield job_name(method, noise, target), noise, target and np.array(target)
+
+
+def job_name(method: str, noise: float, target: Any) -> str:
+    return _name(*{"direct": (noise,), "linear": (target,), "ibis": (target, noise)}[method])
+
+
+def target_table(settings: dict[str, Any]) -> Array:
+    return np.array(settings["instanton"]["targets"]).reshape(len(settings["instanton"]["targets"]), -1)
+
+
+class Store:
+    def __init__(self, directory: Path) -> None:
+        self.directory, self.root = directory, directory / STORE
+        self._header = self.root / "run.json"
+
+    def header(self) -> dict[str, Any] | None:
+        try:
+            header = json.loads(self._header.read_bytes())
+            require_known_format(header["format_version"], self._header)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, OSError) as error:
+            raise StorageError(
+                f"cannot read {self._header}: it is truncated, damaged or unreadable ({error})"
+            ) from None
+        return header
+
+    def write_header(self, settings: dict[str, Any], fingerprint: dict[str, Any]) -> None:
+        header = {"format_version": FORMAT_VERSION, "settings": settings, "fingerprint": fingerprint}
+        write_bytes(self._header, json.dumps(header, indent=1).encode())
+
+    def point_path(self, target: Array) -> Path:
+        return self.root / "points" / f"{_name(target)}.npz"
+
+    def checkpoint_path(self, target: Array) -> Path:
+        return self.root / "checkpoints" / f"{_name(target)}.npz"
+
+    def write_point(self, point: Point, effort: Any = None) -> None:
+        """`effort` holds the limits under which the point was tried."""
+        target = np.atleast_1d(point.target)
+        write_part(
+            self.point_path(target),
+            {"summary": point._summary(), "effort": effort, "branches": point.branches} | point.arrays,
+        )
+        with contextlib.suppress(OSError):
+            self.checkpoint_path(target).unlink()
+
+    def read_point(self, target: Array, effort: Any = None) -> Point | None:
+        """The stored point. With `effort`, as a run reads it: all bytes checked, and a failure under other
+        limits does not count."""
+        path = self.point_path(target)
+        state = read_part(path, ("branches",) if effort is None else None)
+        if state is None or (effort not in (None, state["effort"]) and state["summary"]["status"] != "ok"):
+            return None
+        return Point(
+            **state["summary"], branches=state["branches"], _arrays=functools.partial(_point_arrays, path)
+        )
+
+    def write_block(self, job: str, block: range, tally: Tally) -> None:
+        write_part(self.root / "samples" / f"{job}_{block.start}_{block.stop}.npz", tally)
+
+    def blocks(self) -> dict[str, list[range]]:
+        """The stored blocks of every job, by their start and then the longest first."""
+        found = defaultdict(list)
+        for path in (self.root / "samples").glob("*_*_*.npz"):
+            job, start, stop = path.stem.rsplit("_", 2)
+            if start.isdigit() and stop.isdigit():
+                found[job].append(range(int(start), int(stop)))
+        return {
+            job: sorted(ranges, key=lambda block: (block.start, -block.stop)) for job, ranges in found.items()
+        }
+
+    def tally(self, job: str, stored: list[range], samples: int) -> tuple[Tally | None, list[range]]:
+        """The sum of the blocks among the first `samples` samples, and the stretches that are missing."""
+        total, gaps, reached = None, [], 0
+        for block in stored:
+            path = self.root / "samples" / f"{job}_{block.start}_{block.stop}.npz"
+            if reached <= block.start and block.stop <= samples and (part := read_part(path)):
+                total = merge_all([part] if total is None else [total, part])
+                gaps.append(range(reached, block.start))
+                reached = block.stop
+        return total, [gap for gap in (*gaps, range(reached, samples)) if gap]
+
+    def results(self, settings: dict[str, Any]) -> Results:
+        """What is finished so far. Targets that are not have the status "pending"."""
+        advice = "run the same command again to continue"
+        points = [
+            self.read_point(target) or Point(target, slope=target * np.nan, status="pending", advice=advice)
+            for target in target_table(settings)
+        ]
+        samples, stored = [], self.blocks()
+        for job, noise, _ in sampling_jobs(settings):
+            tally = self.tally(job, stored.get(job, []), settings["sampling"]["samples"])[0]
+            if tally is not None and tally["sum_samples"] > 1:
+                samples.append(from_tally(tally, noise))
+        return Results(points, settings["pdf"]["noise"], samples, settings)
+
+    def restore(self, results: Results) -> None:
+        """Fill the store from an assembled results.h5."""
+        for point in results:
+            if point.status != "pending":
+                self.write_point(point)
+        for part in results.samples:
+            self.write_block(job_name(part.method, part.noise, part.target), range(part.samples), part._tally)
+
+    def discard(self, *kinds: str) -> None:
+        for kind in kinds:
+            for path in (self.root / kind).glob("*.npz"):
+                os.unlink(path)
+
+
+def _point_arrays(path: Path) -> dict[str, Array]:
+    state = read_part(path) or {}
+    return {name: value for name, value in state.items() if name not in ("summary", "effort", "branches")}
+
+
+def load(path: str | Path) -> Results:
+    """The results in a run directory, also while the run is going, or in a results.h5."""
+    place = user_path(path)
+    place = place.parent if place.suffix == ".toml" else place
+    if place.is_dir():
+        store = Store(place)
+        if header := store.header():
+            return store.results(header["settings"])
+        place /= RESULTS_FILE
+    if not place.exists():
+        raise InputError(f"there are no results at {path}")
+    return read_results(place)[0]

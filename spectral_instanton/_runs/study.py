@@ -1,0 +1,237 @@
+"""Studies: one file that varies any settings over many run directories."""
+
+import contextlib
+import hashlib
+import itertools
+import json
+import math
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .._analysis.results import Results
+from .._analysis.sweep import check_fit
+from .._core import checks
+from .._core.errors import InputError, StorageError
+from .._core.files import cannot_write, write_bytes
+from .._core.parallel import ALONE, Team
+from .._core.version import FORMAT_VERSION
+from .._output import tables
+from .._output.hdf5 import require_known_format
+from .directory import locked
+from .inputs import user_path
+from .progress import Progress
+from .runner import Outcome, execute
+from .schema import SCHEMA
+from .settings import Settings, resolve, with_value
+from .setup import Setup
+from .stopping import EXIT_STOPPED
+from .store import Store, load
+from .watch import Stop
+
+INDEX_FILE = "study.json"
+MAX_RUNS = 10_000
+
+
+@dataclass
+class Member:
+    """One run of a study."""
+
+    name: str
+    values: dict[str, Any]
+    settings: Settings
+
+
+def _varied(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """TOML reads model.viscosity = […] as nested tables; a quoted key stays whole."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _varied(value, f"{prefix}{key}.")
+        elif not isinstance(value, list) or not value:
+            raise InputError(f"study.vary: {prefix}{key} must be a list of values, not {value!r}")
+        else:
+            section, _, rest = f"{prefix}{key}".partition(".")
+            yield (
+                f"{checks.choice('section in study.vary', section, SCHEMA)}.{rest.lower().replace('-', '_')}",
+                value,
+            )
+
+
+def _canonical(value: Any) -> Any:
+    """1000, 1000.0 and 1e3 name the same run."""
+    if isinstance(value, list):
+        return [_canonical(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _canonical(item) for key, item in sorted(value.items())}
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(_canonical(value), default=str)
+
+
+def _directory_name(values: dict[str, Any]) -> str:
+    """Depends on the run's own values alone, so it stays the same as the study grows."""
+    short = [key.rsplit(".", 1)[-1] for key in values]
+    labels = [key if short.count(last) > 1 else last for key, last in zip(values, short, strict=True)]
+    full = "_".join(
+        sorted(f"{label}-{_text(value)}" for label, value in zip(labels, values.values(), strict=True))
+    )
+    safe = re.sub(r"[^a-z0-9._+-]+", "-", full.lower()).strip("-.")
+    return (
+        safe
+        if safe == full and len(full) <= 80
+        else f"{safe[:60].rstrip('-')}-{hashlib.sha256(full.encode()).hexdigest()[:8]}"
+    )
+
+
+def members(raw: Settings, directory: Path) -> list[Member]:
+    study, base = raw["study"], {name: table for name, table in raw.items() if name != "study"}
+    if not isinstance(study.get("vary"), dict) or not (pairs := list(_varied(study["vary"]))):
+        raise InputError(
+            "a study needs a table [study.vary], with lines such as model.viscosity = [0.5, 1.0]"
+        )
+    keys, lists = zip(*pairs, strict=True)
+    if len(set(keys)) < len(keys):
+        raise InputError("study.vary names a key twice")
+    zipped = checks.choice("study.mode", study.get("mode", "product"), ("product", "zip")) == "zip"
+    if zipped and len(set(map(len, lists))) > 1:
+        raise InputError(
+            f"a zipped study needs lists of equal length, not of {[len(values) for values in lists]}"
+        )
+    checks.count("the number of runs", len(lists[0]) if zipped else math.prod(map(len, lists)), 1, MAX_RUNS)
+    found = {}
+    for combination in zip(*lists, strict=True) if zipped else itertools.product(*lists):
+        values, settings = dict(zip(keys, combination, strict=True)), base
+        for key, value in values.items():
+            settings = with_value(settings, key, value)
+        resolve(settings, directory)
+        found[_directory_name(values)] = Member(_directory_name(values), values, settings)
+    return list(found.values())
+
+
+def setup_of(member: Member, directory: Path) -> Setup:
+    try:
+        setup = Setup(member.settings, directory)
+        check_fit(setup.problem, setup.plan, 1)
+    except InputError as error:
+        raise InputError(f"{member.name}: {error}") from None
+    return setup
+
+
+def read_index(out: Path) -> list[dict[str, Any]] | None:
+    try:
+        index = json.loads((out / INDEX_FILE).read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (ValueError, OSError) as error:
+        raise StorageError(
+            f"cannot read {out / INDEX_FILE} ({error}): run the study again to rebuild it"
+        ) from None
+    require_known_format(index["format_version"], out / INDEX_FILE)
+    return list(index["runs"])
+
+
+def _started(out: Path) -> Iterator[tuple[dict[str, Any], Results]]:
+    for run in read_index(out) or []:
+        if Store(out / run["name"]).header():
+            yield run, load(out / run["name"])
+
+
+def load_study(path: str | Path) -> list[tuple[dict[str, Any], Results]]:
+    """The varied values and the results of every run of a study that has started, in the study's order."""
+    if read_index(user_path(path)) is None:
+        raise InputError(f"there is no study at {path}")
+    return [(run["values"], results) for run, results in _started(user_path(path))]
+
+
+def summarise(out: Path, figure: bool) -> None:
+    """study.csv and study.png. Jobs of an array take turns, so the last to finish writes the whole."""
+    with locked(out / ".study-lock", patience=600):
+        runs = list(_started(out))
+        rows = [
+            {"run": run["name"]}
+            | {
+                key: value if type(value) in (int, float) else _text(value)
+                for key, value in run["values"].items()
+            }
+            | row
+            for run, results in runs
+            for row in tables.instanton_rows(results)
+        ]
+        tables.write_csv(out / "study.csv", rows)
+        if figure:
+            from .._output.figures import study_figure  # matplotlib is slow to import
+
+            study_figure({run["name"]: results for run, results in runs}, out / "study.png")
+
+
+def _claim(claims: Path, index: int) -> bool:
+    """Creating a directory is atomic, on network file systems too, and needs no rank to be listening."""
+    try:
+        (claims / str(index)).mkdir(parents=True)
+    except FileExistsError:
+        return False
+    except OSError as error:
+        raise cannot_write(claims, error) from None
+    return True
+
+
+def run_study(
+    runs: list[Member], directory: Path, out: Path, index: int | None, team: Team, stop: Stop, overwrite: bool
+) -> Outcome:
+    """Each rank takes the next run that is free. With fewer runs than ranks, all ranks share each run."""
+    chosen = runs if index is None else [runs[checks.count("--index", index, 0, len(runs) - 1)]]
+    team.each(lambda: [setup_of(member, directory) and None for member in chosen[team.rank :: team.size]])
+    listing = {
+        "format_version": FORMAT_VERSION,
+        "runs": [{"name": run.name, "values": run.values} for run in runs],
+    }
+
+    def begin() -> Path:
+        try:
+            with contextlib.suppress(StorageError):
+                read_index(out)
+            write_bytes(out / INDEX_FILE, json.dumps(listing, indent=1).encode())
+        except StorageError as error:
+            raise InputError(str(error)) from None
+        return out / f".claims-{uuid.uuid4().hex}"
+
+    claims, crew = team.leader(begin), team if len(chosen) < team.size else ALONE
+    outcomes: dict[str, Outcome] = {}
+
+    def work() -> None:
+        for number, member in enumerate(chosen):
+            if reason := next(filter(None, crew.collect(stop.reason)), ""):
+                outcomes["study"] = Outcome(
+                    EXIT_STOPPED, [f"stopped by {reason}: run the same command again to continue"]
+                )
+                return
+            if crew.leader(lambda: _claim(claims, number)):  # noqa: B023
+                try:
+                    outcomes[member.name] = execute(
+                        Setup(member.settings, directory), out / member.name, crew, stop, overwrite, True
+                    )
+                except InputError as error:
+                    outcomes[member.name] = Outcome(2, [f"error: {error}"])
+                progress.update()
+
+    try:
+        with Progress(
+            "runs started", len(chosen), lambda: len(list(claims.glob("*"))), team.leads
+        ) as progress:
+            team.each(work)
+    finally:
+        if team.leads:
+            shutil.rmtree(claims, ignore_errors=True)
+    merged = {name: outcome for part in team.collect(outcomes) for name, outcome in part.items()}
+    statuses = [outcome.status for outcome in merged.values()]
+    status = EXIT_STOPPED if EXIT_STOPPED in statuses else max(statuses)
+    drawn = resolve(chosen[0].settings, directory)["output"]["figures"] and status != EXIT_STOPPED
+    team.leader(lambda: summarise(out, drawn))
+    names = [name for name in [*(member.name for member in chosen), "study"] if name in merged]
+    return Outcome(status, [f"{name}: " + "\n".join(merged[name].lines) for name in names])

@@ -1,0 +1,90 @@
+"""Commented run files for `init`, with settings that are known to work."""
+
+import inspect
+import json
+from typing import Any
+
+from .._models import EQUATIONS
+from .schema import OPTIONAL_SECTIONS, SCHEMA
+
+OWN_MODEL = '''"""An equation of your own: u_t + u² u_x − ν u_xx = η. No derivative has to be written."""
+
+import spectral_instanton as si
+
+
+def equation(points=64, viscosity=1.0):
+    return si.SPDE(
+        si.Grid(points),
+        linear=lambda k: viscosity * k**2,
+        pointwise=lambda u: u**3 / 3,
+        outer=lambda k: 1j * k,
+    )
+'''
+
+
+def _example(
+    observable: str, first: float, last: float, count: int, steps: int = 1000, **sections: Any
+) -> dict[str, Any]:
+    return {
+        "forcing": {"spectrum": "mexican-hat", "length": 1.0},
+        "observable": {"name": observable},
+        "time": {"duration": 1.0, "steps": steps},
+        "instanton": {"targets": {"from": first, "to": last, "count": count}},
+        "pdf": {"noise": [1.0, 10.0]},
+    } | sections
+
+
+_LARGE_SCALES = {"spectrum": "mexican-hat", "length": 1.0, "k_max": 3.0}
+_EXAMPLES = {
+    "burgers": _example("gradient", -30.0, 10.0, 41),
+    "kdv": _example("value", 0.0, 8.0, 17, 2000, forcing={"spectrum": "flat", "k_max": 1.0}),
+    "heat": _example("value", -3.0, 3.0, 13),
+    "kuramoto-sivashinsky": _example("value", -4.0, 4.0, 9),
+    "kpz": _example("value", -3.0, 3.0, 13),
+    "allen-cahn": _example("value", -1.5, 1.5, 13),
+    "navier-stokes": _example("strain", -6.0, 6.0, 13, 200, forcing=_LARGE_SCALES),
+    "mhd": _example("current", -4.0, 4.0, 9, 100, forcing=_LARGE_SCALES),
+    "two-mode": _example("gradient", -20.0, 10.0, 61, 2000, forcing={"variances": [1.0, 0.25]}),
+    "gradient-system": _example(
+        "value", -2.0, 2.0, 21, forcing={"variances": [2.0]}, time={"duration": 10.0, "steps": 4000}
+    ),
+    "ornstein-uhlenbeck": _example("value", -4.0, 4.0, 17, forcing={"variances": [1.0]}),
+    "own": _example(
+        "gradient", -4.0, 4.0, 17, model={"name": "model.py:equation", "points": 64, "viscosity": 1.0}
+    ),
+}
+NAMES = tuple(_EXAMPLES)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value)
+
+
+def run_file_text(name: str) -> str:
+    example, lines = dict(_EXAMPLES[name]), []
+    if name in EQUATIONS:
+        parameters = inspect.signature(EQUATIONS[name]).parameters
+        example["model"] = {"name": name} | {key: parameter.default for key, parameter in parameters.items()}
+        lines = [
+            f"# {line}".rstrip()
+            for line in str(inspect.getdoc(EQUATIONS[name])).split("\n\n")[0].splitlines()
+        ]
+    lines.append("# Lines that are commented out show further keys, with their defaults.")
+    for section, keys in SCHEMA.items():
+        given = example.get(section, {})
+        lines += [
+            "",
+            f"# [{section}]  # switches this stage on" if section in OPTIONAL_SECTIONS else f"[{section}]",
+        ]
+        lines += [
+            f"{key} = {_toml(value)}" + (f"  # {keys[key].meaning}" if key in keys else "")
+            for key, value in given.items()
+        ]
+        for key, rule in keys.items():
+            if key not in given:
+                lines.append(
+                    f"# {key} = {'…' if rule.default is None else _toml(rule.default)}  # {rule.meaning}"
+                )
+    return "\n".join(lines) + "\n"
