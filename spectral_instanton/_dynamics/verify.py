@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._core.arrays import Array, norm
 from .._core.errors import InputError
+from .._physics.equation import CustomEquation
 from . import sweeps
 from .problem import Problem
 
@@ -48,3 +49,9 @@ def check_derivatives(
     if failed:
         raise InputError(f"the equation's operators fail these tests: {', '.join(failed)}")
     return errors
+
+
+def check_if_hand_written(problem: Problem) -> None:
+    """A slip in an adjoint would give wrong numbers that look right, so hand-written ones are always tested."""
+    if isinstance(problem.equation, CustomEquation):
+        check_derivatives(problem, tolerance=1e-4)

@@ -77,9 +77,10 @@ class Branches:
         eigenvalue, mode = math.nan, iterate.noise
         if search.options.check_minimum:
             expansion = Expansion(iterate.path, iterate.slope)
-            eigenvalue, mode = largest_eigenvalue(
-                expansion, orbit.gauges, search.options.seed, search.monitor
-            )
+            # A new start for every test: the one that chose our way down from a saddle is orthogonal to the
+            # zero modes that this choice creates.
+            key = (search.options.seed, 2**30, len(self._seen))
+            eigenvalue, mode = largest_eigenvalue(expansion, orbit.gauges, key, search.monitor)
         instanton = describe(iterate, orbit, eigenvalue)
         self._seen.append(orbit)
         (self._saddles if instanton.status == "saddle" else self.minima).append(instanton)

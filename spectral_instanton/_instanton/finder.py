@@ -12,6 +12,7 @@ from .._core.monitor import UNWATCHED, Monitor
 from .._core.threads import limited_to
 from .._dynamics.path import momenta_bytes, product_bytes
 from .._dynamics.problem import Problem
+from .._dynamics.verify import check_if_hand_written
 from .branches import explore
 from .continuation import Continuation, Waypoint, settle_from
 from .instanton import Instanton
@@ -29,13 +30,12 @@ def _as_starts(problem: Problem, start: Any) -> list[tuple[Array | None, Array]]
     """The target, if it has one, and the noise of everything in `start`."""
     if start is None:
         return []
-    if hasattr(start, "points") or hasattr(start, "_history"):
-        solved = [point for point in getattr(start, "points", [start]) if point._history is not None]
+    earlier = [start] if hasattr(start, "_history") else getattr(start, "points", None)
+    if earlier is not None:
+        solved = [(point.target, history) for point in earlier if (history := point._history) is not None]
         if not solved:
             raise InputError("the start holds no converged instanton")
-        return [
-            (problem._target(point.target), point._history.for_problem(problem).ravel()) for point in solved
-        ]
+        return [(problem._target(target), history.for_problem(problem).ravel()) for target, history in solved]
     noise = finite_array("start", start)
     if noise.shape != (problem.steps, problem.rank):
         raise InputError(f"a start must be a result, or a noise of shape {(problem.steps, problem.rank)}")
@@ -47,6 +47,7 @@ class Finder:
 
     def __init__(self, problem: Problem, options: SearchOptions, start: Any = None) -> None:
         require_memory(problem, options)
+        check_if_hand_written(problem)
         self.search = Search(problem, options)
         self._starts = _as_starts(problem, start)
         self._outward: Continuation | None = None

@@ -75,7 +75,7 @@ def lbfgs(search: Search, goal: Goal) -> Iterate:
     """Minimise |ξ|²/2 subject to F(ξ) = a. Being a descent method, this also leads away from saddles."""
     at = search.evaluate(goal.start, goal.target)
     function = _Lagrangian(at, at.inverse_gram @ (at.gradient @ at.noise), 30.0)
-    last_miss = np.inf
+    last_miss, stalled = np.inf, False
     for _ in range(search.options.max_iterations):
         if at.error <= goal.tolerance:
             break
@@ -90,12 +90,12 @@ def lbfgs(search: Search, goal: Goal) -> Iterate:
                     at, function.multiplier, function.penalty * (4 if miss > 0.5 * last_miss else 1)
                 )
             last_miss = np.sqrt(at.miss @ function.metric @ at.miss)
-            if function.penalty > 1e9:
+            if stalled := function.penalty > 1e9:
                 break
         gradient = function.gradient(at)
         trial = _line_search(search, goal, function, at, function.direction(at, gradient))
         if trial is None:
-            if not function.pairs:
+            if stalled := not function.pairs:
                 break
             function.pairs.clear()
             continue
@@ -106,6 +106,6 @@ def lbfgs(search: Search, goal: Goal) -> Iterate:
         at = trial
     if at.error <= goal.tolerance:
         return at
-    if at.constraint_residual > 1:
+    if stalled and at.constraint_residual > 1:
         raise unreachable(f"the observable got no nearer than {np.squeeze(at.path.value)}")
     raise search.not_converged(at)

@@ -30,16 +30,16 @@ def unit_rows(rows: Array) -> Array:
 
 
 def largest_eigenvalue(
-    expansion: Expansion, gauges: Array, seed: int, monitor: Monitor
+    expansion: Expansion, gauges: Array, key: tuple[int, ...], monitor: Monitor
 ) -> tuple[float, Array]:
-    """μ and its eigenvector.
+    """μ and its eigenvector, from the random start that `key` seeds.
 
     A small residual alone proves nothing, as a random vector hardly touches the few large eigenvalues.
     But the start's overlap with any eigenvector at 1 or above is at most 1/p(1), with p the Lanczos
     polynomial. So we go on until that is far below the overlap that a random start would have.
     """
     size = expansion.path.noise.size
-    start = np.random.default_rng((seed, 2**32)).standard_normal((1, size))
+    start = np.random.default_rng(key).standard_normal((1, size))
     lanczos = Lanczos(expansion.hessian, unit_rows(constraint_gradients(expansion, gauges)), start)
     values, vectors, log_couplings = np.zeros(1), None, 0.0
     while expansion.slope.any() and lanczos.extend():

@@ -11,8 +11,10 @@ from .._spectral.fftw import real_forward
 from .figures import new_figure, store
 
 
-def _image(axes: Any, values: Array, horizontal: Array, vertical: Array, title: str) -> None:
-    limit = np.abs(values).max() or 1.0
+def _image(
+    axes: Any, values: Array, horizontal: Array, vertical: Array, title: str, limit: float = 0.0
+) -> None:
+    limit = limit or np.abs(values).max() or 1.0
     mesh = axes.pcolormesh(
         horizontal, vertical, values, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="nearest"
     )
@@ -48,7 +50,10 @@ def instanton_figure(point: Point, noise: float, path: Path) -> None:
         x, u = arrays["x"] - arrays["x"][len(arrays["x"]) // 2], _components(arrays, "u")
     if dimension == 1:
         for axes, name in zip(panels, ("u", "p"), strict=False):
-            _image(axes, _components(arrays, name)[:, 0], x, time, f"{name}(x, t)")
+            field = _components(arrays, name)[:, 0]
+            # p ends as a δ function or its derivative, which would drown all the rest.
+            limit = np.abs(field[: int(0.9 * len(field))]).max(initial=0) if name == "p" else 0.0
+            _image(axes, field, x, time, f"{name}(x, t)", limit)
             axes.set(xlabel="x", ylabel="t")
     elif dimension > 1:
         final = u[-1] if dimension == 2 else u[-1][:, :, len(x) // 2]

@@ -15,11 +15,11 @@ from .._core import checks
 from .._core.arrays import Array
 from .._core.errors import InputError
 from .._dynamics.problem import Problem
-from .._dynamics.verify import check_derivatives
+from .._dynamics.verify import check_if_hand_written
 from .._instanton.search import SearchOptions
 from .._models import EQUATIONS
 from .._physics import forcing as forcings
-from .._physics.equation import CustomEquation, Equation
+from .._physics.equation import Equation
 from .._physics.observables import Observable, as_observable, named_observables
 from .._physics.spde import SPDE
 from .._prefactor.methods import PrefactorOptions
@@ -209,8 +209,7 @@ class Setup:
             memory=resources.get("memory"),
             threads=resources["threads"],
         )
-        if isinstance(equation, CustomEquation):
-            check_derivatives(problem)
+        check_if_hand_written(problem)
         self.targets = target_rows(problem, search.pop("targets"))
         nodes, start = sorted(set(problem._nodes(prefactor.pop("times")))), search.pop("start", None)
         self.plan = Plan(

@@ -1,0 +1,49 @@
+"""Two ranks against one, inside one job: the first rank alone, then both. Start-up is left out."""
+
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import spectral_instanton as si
+from spectral_instanton._core.parallel import team_for
+
+from .common import burgers, navier_stokes, race, report
+
+
+def compare(name: str, work: Callable[[Any], object], least: float | None, rounds: int = 3) -> None:
+    from mpi4py import MPI
+
+    team = team_for()
+
+    def alone() -> None:
+        team.leader(lambda: work(MPI.COMM_SELF) and None)
+
+    def together() -> None:
+        work(MPI.COMM_WORLD)
+        team.wait_for_all()
+
+    one, two = race(alone, together, seconds=0, rounds=rounds)
+    if team.leads:
+        report(f"2 ranks / 1: {name}", one / two, f"{two:.3g} s against {one:.3g}", least)
+
+
+def main() -> None:
+    if team_for().size == 1:
+        launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+        sys.exit(subprocess.call([launcher, "-n", "2", sys.executable, "-m", "benchmarks.ranks"]))
+    problem = burgers()
+    compare("100 Burgers targets", lambda comm: si.solve(problem, np.linspace(-30, 10, 100), comm=comm), 1.8)
+    compare("Burgers samples", lambda comm: si.sample_direct(problem, 1.0, 12_000, comm=comm), 1.8)
+    steep = si.find_instanton(burgers(256, 4000), -100)
+    compare("radon, Burgers 256", lambda comm: si.prefactor(steep, "radon", comm=comm), 1.6)
+    strained = si.find_instanton(navier_stokes(32, 3, 24), -3)
+    compare("low-rank columns, 32³", lambda comm: si.prefactor(strained, tolerance=1e-5, comm=comm), 1.8)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,97 @@
+"""Kill real runs at seeded random moments, resume them, and compare with a run that was left alone.
+
+`python tests/kill_runs.py 100` does it until 100 kills have landed; the test suite does a few.
+"""
+
+import contextlib
+import os
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from helpers import BURGERS_RUN, COMMAND, command, launcher, sets, stamps, write_run
+
+import spectral_instanton as si
+
+OPTIONS = sets(
+    "instanton.targets={from=-12,to=2,count=8}",
+    "time.steps=400",
+    "prefactor.method=low-rank",
+    "pdf.noise=[0.5,1,2,3,4,5,6,7]",
+    "sampling.samples=500",
+    "resources.checkpoint_interval=0.01",
+)
+STAGES = ("solving", "sampling", "writing")
+
+
+def family(pid):
+    """A process and its descendants. Launchers put their ranks into sessions of their own."""
+    children = []
+    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+        with contextlib.suppress(OSError):
+            children += listing.read_text().split()
+    return [pid, *(member for child in children for member in family(int(child)))]
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 300
+    while process.poll() is None and not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.001)
+
+
+def kill_once(run, out, ranks, stage, chance):
+    """Whether the run was still alive when the kill came."""
+    before = {kind: stamps(out, kind) for kind in ("points", "samples")}
+    leftovers, header = set(out.glob(".*.partial")), out / "store/run.json"
+    old_header = header.exists() and header.stat().st_mtime_ns
+    reached = {
+        "solving": lambda: header.exists() and header.stat().st_mtime_ns != old_header,
+        "sampling": lambda: len(list(out.glob("store/samples/*.npz"))) > len(before["samples"]),
+        "writing": lambda: set(out.glob(".*.partial")) - leftovers,
+    }
+    process = subprocess.Popen(
+        [*launcher(ranks), *COMMAND, "run", run, "--out", out, *OPTIONS],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    wait_for(reached[stage], process)
+    time.sleep(chance.uniform(0, {"solving": 1.0, "sampling": 0.15, "writing": 0.05}[stage]))
+    for pid in family(process.pid) if process.poll() is None else ():
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+    assert process.wait() in (0, -signal.SIGKILL)
+    for kind, finished in before.items():
+        assert finished.items() <= stamps(out, kind).items(), "finished work was lost or done again"
+    return process.returncode != 0
+
+
+def kill_and_resume(directory, kills, seed):
+    chance, landed, run = random.Random(seed), Counter(), write_run(directory, BURGERS_RUN)
+    command("run", run, *OPTIONS)
+    expected = si.load(run)
+    while landed.total() < kills:
+        out, turn = Path(tempfile.mkdtemp(dir=directory)), len(list(directory.glob("tmp*")))
+        for index, stage in enumerate(STAGES):
+            ranks = 2 * ((turn + index) % 2)
+            landed[stage, ranks] += kill_once(run, out, ranks, stage, chance)
+        command("run", run, "--out", out, *OPTIONS, ranks=chance.choice((0, 2)))
+        results = si.load(out / "results.h5")
+        np.testing.assert_allclose(results.action, expected.action, rtol=1e-8)
+        np.testing.assert_allclose(results.log_prefactor, expected.log_prefactor, atol=1e-7)
+        for ours, theirs in zip(results.samples, expected.samples, strict=True):
+            np.testing.assert_array_equal(ours.counts, theirs.counts)
+        assert not list(out.rglob("*.partial"))
+    return landed
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        counts = kill_and_resume(Path(scratch), int(sys.argv[1]) if sys.argv[1:] else 100, seed=1)
+    print(f"{counts.total()} kills, nothing lost. By stage and ranks (0 is serial): {dict(counts)}")
