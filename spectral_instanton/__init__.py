@@ -49,6 +49,8 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    # From a script's first use on, since one rank can fail long before the first message is sent.
+    importlib.import_module("._core.parallel", __name__).abort_on_uncaught_exception()
     return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
 
 

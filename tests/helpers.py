@@ -108,7 +108,7 @@ def command(*arguments, ranks=0, status=0, env=None, **options):
         [*launcher(ranks), *COMMAND, *map(str, arguments)],
         capture_output=True,
         text=True,
-        timeout=600,
+        timeout=240,
         env=os.environ | (env or {}),
         **options,
     )

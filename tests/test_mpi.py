@@ -12,7 +12,7 @@ from helpers import BURGERS_RUN, ROOT, TWO_MODE_RUN, column, command, launcher, 
 
 def script(ranks, mode):
     arguments = [*launcher(ranks), sys.executable, ROOT / "tests/mpi_script.py", mode]
-    return subprocess.run(arguments, capture_output=True, text=True, timeout=600)
+    return subprocess.run(arguments, capture_output=True, text=True, timeout=240)
 
 
 @functools.cache

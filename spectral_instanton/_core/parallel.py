@@ -1,11 +1,11 @@
 """MPI. The only file that imports mpi4py, and only under a launcher, so serial use needs no MPI library."""
 
+import contextlib
 import functools
 import itertools
 import os
 import sys
 import time
-import traceback
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
@@ -203,23 +203,32 @@ def abort(status: int) -> NoReturn:
     os._exit(status)
 
 
-def _abort_on_uncaught_exception() -> None:
-    """Python would otherwise wait in MPI_Finalize for ranks that wait for this one."""
+def _announced() -> tuple[str, int | None]:
+    """The launcher's variable and the number of ranks in it: 1 without a launcher, None if it does not say."""
+    for name in _SIZE_VARIABLES:
+        if os.environ.get(name, "").isdigit():
+            return name, int(os.environ[name])
+    return "PMIX_RANK", None if "PMIX_RANK" in os.environ else 1
 
-    def print_and_abort(kind: Any, error: Any, trace: Any) -> None:
-        print(f"rank {_mpi().COMM_WORLD.Get_rank()} failed:", file=sys.stderr)
-        traceback.print_exception(kind, error, trace)
-        abort(1)
 
-    if sys.excepthook is sys.__excepthook__:
-        sys.excepthook = print_and_abort
+@functools.cache
+def abort_on_uncaught_exception() -> None:
+    """Under a launcher. Python would otherwise wait in MPI_Finalize for ranks that wait for this one."""
+    report = sys.excepthook
+
+    def report_and_abort(*exception: Any) -> None:
+        report(*exception)
+        with contextlib.suppress(InputError):
+            abort(1)
+
+    if _announced()[1] != 1:
+        sys.excepthook = report_and_abort
 
 
 @functools.cache
 def _world() -> Any:
-    announced = next((name for name in _SIZE_VARIABLES if os.environ.get(name, "").isdigit()), None)
-    expected = int(os.environ[announced]) if announced else None
-    if expected == 1 or (expected is None and "PMIX_RANK" not in os.environ):
+    announced, expected = _announced()
+    if expected == 1:
         return None
     comm = _mpi().COMM_WORLD
     if expected not in (None, comm.Get_size()):
@@ -247,7 +256,7 @@ def team_for(comm: Any = None) -> Team:
         raise InputError(f"comm must be an mpi4py communicator, not {comm!r}")
     if comm is None or comm.Get_size() == 1:
         return ALONE
-    _abort_on_uncaught_exception()
+    abort_on_uncaught_exception()
     # Our messages travel on a duplicate, where they cannot meet the caller's.
     if comm.Get_attr(_private_copies()) is None:
         comm.Set_attr(_private_copies(), comm.Dup())
