@@ -32,10 +32,7 @@ def transforms_alone(problem: si.Problem, paths: int = 1) -> Callable[[], None]:
         (library.fftw_plan_dft_r2c, (field, spectrum)),
         (library.fftw_plan_dft_c2r, (spectrum, field)),
     ):
-        planner.restype, planner.argtypes = (
-            ctypes.c_void_p,
-            [ctypes.c_int, *[ctypes.c_void_p] * 3, ctypes.c_int],
-        )
+        planner.restype, planner.argtypes = (ctypes.c_void_p, [ctypes.c_int, *[ctypes.c_void_p] * 3, ctypes.c_int])
         plans.append(planner(len(shape), shape.ctypes.data, *(array.ctypes.data for array in arrays), 0))
     execute = ctypes.cast(library.fftw_execute, ctypes.c_void_p).value
     function = problem.equation._pointwise
@@ -99,9 +96,7 @@ def main() -> None:
     sweeps_against_transforms("Navier–Stokes 64³", navier_stokes(64, 3, 8))
     sampling()
     own_equation()
-    gradients = np.mean(
-        [point.gradients for point in si.solve(burgers(), np.linspace(-30, 10, 100), prefactor=None)]
-    )
+    gradients = np.mean([point.gradients for point in si.solve(burgers(), np.linspace(-30, 10, 100), prefactor=None)])
     report("gradients a point, 100 Burgers targets", gradients, "default optimiser and tolerance", most=12)
 
 

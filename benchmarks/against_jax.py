@@ -31,9 +31,7 @@ def gradient(name: str, model: jax_route.Model, least: float | None) -> None:
     agree(name, Path(problem, noise).gradient[0], variants[0](noise), 1e-9)
     rivals = [lambda variant=variant: variant(noise).block_until_ready() for variant in variants]
     ours, *theirs = race(lambda: Path(problem, noise).gradient, *rivals, seconds=3, rounds=3)
-    report(
-        f"gradient, {name}", min(theirs) / ours, f"{ours * 1e3:.3g} ms against {min(theirs) * 1e3:.3g}", least
-    )
+    report(f"gradient, {name}", min(theirs) / ours, f"{ours * 1e3:.3g} ms against {min(theirs) * 1e3:.3g}", least)
 
 
 def sampling(name: str, model: jax_route.Model, paths: int, least: float | None) -> None:
@@ -46,16 +44,10 @@ def sampling(name: str, model: jax_route.Model, paths: int, least: float | None)
     def theirs(sampler: Any, batches: int, generator: str) -> Any:
         return np.concatenate([sampler(jax.random.key(i, impl=generator)) for i in range(batches)])
 
-    rivals = [
-        partial(theirs, model.sampler(paths // n), n, kind)
-        for n in (1, 8)
-        for kind in ("threefry2x32", "rbg")
-    ]
+    rivals = [partial(theirs, model.sampler(paths // n), n, kind) for n in (1, 8) for kind in ("threefry2x32", "rbg")]
     agree(name, ours().std(), rivals[0]().std(), 5 / np.sqrt(paths))
     mine, *others = np.array(race(ours, *rivals, rounds=3)) / paths / problem.steps * 1e9
-    report(
-        f"sampling, {name}", min(others) / mine, f"{mine:.3g} ns a path-step against {min(others):.3g}", least
-    )
+    report(f"sampling, {name}", min(others) / mine, f"{mine:.3g} ns a path-step against {min(others):.3g}", least)
 
 
 def sweep() -> None:

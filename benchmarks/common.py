@@ -37,9 +37,7 @@ def race(*rivals: Callable[[], object], seconds: float = 2.0, rounds: int = 5) -
     return np.min(times, axis=0).tolist()
 
 
-def report(
-    name: str, value: float, detail: str, least: float | None = None, most: float | None = None
-) -> None:
+def report(name: str, value: float, detail: str, least: float | None = None, most: float | None = None) -> None:
     goal = f"≥ {least}" if least else f"≤ {most}" if most else ""
     missed = (least and value < least) or (most and value > most)
     print(f"{name:<58} {value:8.2f} {goal:<7} {'MISSED' if missed else '':<6} {detail}", flush=True)
@@ -74,9 +72,7 @@ def run_command(*settings: str, run: str = "burgers") -> tuple[float, float]:
         command = [sys.executable, "-m", "spectral_instanton", "run", str(ROOT / "runs" / run), "--out", out]
         start = time.perf_counter()
         process = subprocess.Popen(
-            command + [f"--set={setting}" for setting in settings],
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
+            command + [f"--set={setting}" for setting in settings], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
         )
         _, status, usage = os.wait4(process.pid, 0)
         if status:

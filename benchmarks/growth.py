@@ -11,14 +11,10 @@ from .common import burgers, one_core, race, report, run_command, timed
 
 def low_rank() -> None:
     instantons = {n: si.find_instanton(burgers(n), -30) for n in (256, 1024, 4096)}
-    small, middle, large = race(
-        *(partial(si.prefactor, i, "low-rank") for i in instantons.values()), rounds=2
-    )
+    small, middle, large = race(*(partial(si.prefactor, i, "low-rank") for i in instantons.values()), rounds=2)
     allowed = round(4096 * math.log(4096) / (256 * math.log(256)))
     report("low rank, 4096 points / 256", large / small, f"{large:.3g} s against {small:.3g}", most=allowed)
-    report(
-        "peak GiB with 4096 points", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, "", most=1
-    )
+    report("peak GiB with 4096 points", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, "", most=1)
     dense = timed(partial(si.prefactor, instantons[1024], "riccati"))
     report("dense / low rank, 1024 points", dense / middle, f"{dense:.3g} s against {middle:.3g}", least=10)
 

@@ -43,9 +43,7 @@ class Model:
 
     def observable(self, noise: Any, checkpoint: bool = False) -> Any:
         step = jax.checkpoint(self.step) if checkpoint else self.step
-        final, _ = jax.lax.scan(
-            lambda u, xi: (step(u, xi), None), self.zero, noise.reshape(self.problem.steps, -1)
-        )
+        final, _ = jax.lax.scan(lambda u, xi: (step(u, xi), None), self.zero, noise.reshape(self.problem.steps, -1))
         return self.observe(final)
 
     def sampler(self, paths: int) -> Callable[[Any], Any]:
@@ -54,9 +52,7 @@ class Model:
                 return jax.vmap(self.step)(u, jax.random.normal(key, (paths, self.problem.rank))), None
 
             start = jnp.zeros((paths, *self.zero.shape), self.zero.dtype)
-            return jax.vmap(self.observe)(
-                jax.lax.scan(advance, start, jax.random.split(key, self.problem.steps))[0]
-            )
+            return jax.vmap(self.observe)(jax.lax.scan(advance, start, jax.random.split(key, self.problem.steps))[0])
 
         return jax.jit(sample)
 
@@ -104,16 +100,11 @@ def navier_stokes(problem: si.Problem) -> Model:
     equation = problem.equation
     shape, dimension = equation.grid.shape, equation.grid.dimension
     n, axes = shape[0], tuple(range(1, dimension + 1))
-    k = np.array(
-        np.meshgrid(*[np.fft.fftfreq(n, 1 / n)] * (dimension - 1), np.arange(n // 2 + 1.0), indexing="ij")
-    )
+    k = np.array(np.meshgrid(*[np.fft.fftfreq(n, 1 / n)] * (dimension - 1), np.arange(n // 2 + 1.0), indexing="ij"))
     squared, mask = (k**2).sum(axis=0), (3 * np.abs(k) < n).all(axis=0)
     pairs = [(i, j) for i in range(dimension) for j in range(i, dimension)][:-1]
     columns = np.array(
-        [
-            np.fft.rfftn(equation.to_physical(row), axes=axes)
-            for row in problem._noise.force(np.eye(problem.rank))
-        ]
+        [np.fft.rfftn(equation.to_physical(row), axes=axes) for row in problem._noise.force(np.eye(problem.rank))]
     )
     forced = np.nonzero(np.abs(columns).max(axis=0) > 1e-9 * np.abs(columns).max())
     columns = columns[(slice(None), *forced)]
@@ -176,10 +167,7 @@ class Solver:
             return image - normal * (normal @ image)
 
         values = eigsh(
-            LinearOperator((noise.size,) * 2, product, dtype=float),
-            count,
-            tol=1e-6,
-            return_eigenvectors=False,
+            LinearOperator((noise.size,) * 2, product, dtype=float), count, tol=1e-6, return_eigenvectors=False
         )
         return float(-np.log(np.linalg.norm(gradient)) - np.log1p(-values).sum() / 2)
 
@@ -200,9 +188,7 @@ class Solver:
         row = jax.grad(lambda u: model.observe(u.reshape(shape)))(final)
         pull = lambda p, x: (jax.vjp(step, *x)[1](p)[0],) * 2  # noqa: E731
         momenta = jax.lax.scan(pull, slope * row, (path, noise), reverse=True)[1]
-        root = jax.jacfwd(lambda xi: (model.kick / np.sqrt(1 + model.decay**2) * model.force(xi)).ravel())(
-            noise[0]
-        )
+        root = jax.jacfwd(lambda xi: (model.kick / np.sqrt(1 + model.decay**2) * model.force(xi)).ravel())(noise[0])
         half = root @ root.T
 
         def quadratic(q: Any, h: Any) -> Any:

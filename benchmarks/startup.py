@@ -11,15 +11,7 @@ from .common import ROOT, one_core, race, report, run_command
 
 def until_first_point() -> float:
     with tempfile.TemporaryDirectory() as out:
-        command = [
-            sys.executable,
-            "-m",
-            "spectral_instanton",
-            "run",
-            str(ROOT / "runs/burgers"),
-            "--out",
-            out,
-        ]
+        command = [sys.executable, "-m", "spectral_instanton", "run", str(ROOT / "runs/burgers"), "--out", out]
         start = time.perf_counter()
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
             assert process.stderr is not None
@@ -34,8 +26,7 @@ def main() -> None:
     until_first_point()
     imports = [sys.executable, "-c", "import numba, scipy.linalg, h5py"]
     pairs = [
-        (until_first_point(), race(lambda: subprocess.check_call(imports), seconds=0, rounds=1)[0])
-        for _ in range(7)
+        (until_first_point(), race(lambda: subprocess.check_call(imports), seconds=0, rounds=1)[0]) for _ in range(7)
     ]
     ours, bare = map(min, zip(*pairs, strict=True))
     report("start to the first point / bare imports", ours / bare, f"{ours:.2f} s against {bare:.2f}", most=2)

@@ -4,9 +4,7 @@ import numpy as np
 
 import spectral_instanton as si
 
-problem = si.Problem(
-    si.gradient_system([0, 0, 0.5, 0, 0.25]), si.covariance([2]), "value", duration=10, steps=4000
-)
+problem = si.Problem(si.gradient_system([0, 0, 0.5, 0, 0.25]), si.covariance([2]), "value", duration=10, steps=4000)
 results = si.solve(problem, np.linspace(-2, 2, 21))
 if si.is_root():
     print(results)

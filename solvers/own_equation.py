@@ -4,12 +4,7 @@ import numpy as np
 
 import spectral_instanton as si
 
-equation = si.SPDE(
-    si.Grid(64),
-    linear=lambda k: k**2,
-    pointwise=lambda u: u**3 / 3,
-    outer=lambda k: 1j * k,
-)
+equation = si.SPDE(si.Grid(64), linear=lambda k: k**2, pointwise=lambda u: u**3 / 3, outer=lambda k: 1j * k)
 problem = si.Problem(equation, si.mexican_hat(), "gradient", duration=1.0, steps=1000)
 results = si.solve(problem, np.linspace(-4, 4, 17))
 if si.is_root():

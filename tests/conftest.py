@@ -11,9 +11,7 @@ from spectral_instanton._runs.cli import main
 def cli(capsys):
     """The command line inside this process, which is quicker than starting one."""
     log = logging.getLogger("spectral_instanton")
-    handlers = {
-        number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-    }
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
 
     def run(*arguments, status=0):
         capsys.readouterr()

@@ -92,9 +92,7 @@ def write_run(directory, text=TWO_MODE_RUN):
 def launcher(ranks):
     if not ranks:
         return []
-    chosen = (
-        os.environ.get("MPIEXEC") or shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    )
+    chosen = os.environ.get("MPIEXEC") or shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     return [chosen, "-n", str(ranks)]
 
 

@@ -20,11 +20,7 @@ if sys.argv[1] == "raise":
 
 parallel.PIECE = 300  # so that messages are sent in pieces
 flow = si.Problem(
-    si.navier_stokes(10),
-    si.mexican_hat(k_max=2),
-    "dissipation",
-    steps=20,
-    initial=lambda x, y: [np.sin(y), 0 * x],
+    si.navier_stokes(10), si.mexican_hat(k_max=2), "dissipation", steps=20, initial=lambda x, y: [np.sin(y), 0 * x]
 )
 energy = si.Problem(si.burgers(16), si.flat_band(1), "energy", steps=50)
 found = {}
@@ -52,9 +48,7 @@ assert own.target == -1 - world.rank
 seen = []
 spy = si.CustomEquation(
     1,
-    lambda u: (
-        seen.append(max(p["num_threads"] for p in controller().info() if p["user_api"] == "blas")) or 0 * u
-    ),
+    lambda u: seen.append(max(p["num_threads"] for p in controller().info() if p["user_api"] == "blas")) or 0 * u,
     *[lambda *_: np.zeros(1)] * 3,
 )
 si.solve(si.Problem(spy, si.covariance([1]), "value", steps=2), [1.0], comm=MPI.COMM_SELF)

@@ -15,9 +15,7 @@ def test_smooth_density_tails_and_bin_averages_of_a_gaussian():
     density, a = results.density(0.1), np.array([-3.3, 0.4, 1.7])
     np.testing.assert_allclose(density.log_pdf(a), normal.logpdf(a))
     assert np.isnan(density.log_pdf(4.1))
-    assert density.log_bin_average(1.0, 0.5) == pytest.approx(
-        np.log((normal.sf(0.75) - normal.sf(1.25)) / 0.5)
-    )
+    assert density.log_bin_average(1.0, 0.5) == pytest.approx(np.log((normal.sf(0.75) - normal.sf(1.25)) / 0.5))
     tails = results.log_tail_probability(0.1)
     assert tails[[0, 4]] == pytest.approx(normal.logsf(4), abs=0.005) and np.isnan(tails[2])
 
@@ -32,9 +30,7 @@ def test_moments_of_a_lognormal():
 def test_a_short_range_warns_for_the_moment_that_it_spoils():
     density = si.solve(ou(), np.linspace(-2.4, 5, 9)).density(1.0)
     assert not density.moment(0)[1]
-    assert density.moment(4)[1] == [
-        "the targets end too early for the moment of order 4: add targets below -2.4"
-    ]
+    assert density.moment(4)[1] == ["the targets end too early for the moment of order 4: add targets below -2.4"]
     assert density.moments().warnings
 
 
@@ -64,9 +60,7 @@ def test_error_estimates_of_refinement_hold(make, target, action, log_prefactor,
 def test_a_coarse_grid_warns_and_refinement_ends_resolved():
     problem = burgers(32, 500)
     coarse = si.solve(problem, [-100])[0]
-    assert (
-        any("model.points" in warning for warning in coarse.warnings) and abs(coarse.action - 664.9041) > 10
-    )
+    assert any("model.points" in warning for warning in coarse.warnings) and abs(coarse.action - 664.9041) > 10
     point = si.solve(problem, [-100], refine=3e-3, strict=True)[0]
     assert not point.warnings and point.points >= 128
     assert abs(point.action - 664.9041) <= point.action_error < 2

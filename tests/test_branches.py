@@ -59,18 +59,14 @@ def test_multi_start_leaves_the_upper_branch():
     assert results[0].action == pytest.approx(55.1, abs=0.02)
     actions, log_prefactors = results[0].branches[:, :2].T
     assert actions == pytest.approx([55.1, upper.action], abs=0.02)
-    assert results.log_pdf(100)[0] == pytest.approx(
-        logsumexp(log_prefactors - actions / 100) - np.log(200 * np.pi) / 2
-    )
+    assert results.log_pdf(100)[0] == pytest.approx(logsumexp(log_prefactors - actions / 100) - np.log(200 * np.pi) / 2)
 
 
 def test_unequal_branches_sum_to_the_exact_density():
     problem = si.Problem(si.ornstein_uhlenbeck(), si.covariance([1]), lambda u: (u[0] - 0.1) ** 2, steps=20)
     results = si.solve(problem, [1.0], starts=6)
     variance = 0.5 * ou_variance(1)
-    exact = np.log(
-        np.exp(-(np.array([0.9, 1.1]) ** 2) / (2 * variance)).sum() / (2 * np.sqrt(2 * np.pi * variance))
-    )
+    exact = np.log(np.exp(-(np.array([0.9, 1.1]) ** 2) / (2 * variance)).sum() / (2 * np.sqrt(2 * np.pi * variance)))
     assert len(results[0].branches) == 2 and results.log_pdf(0.5)[0] == pytest.approx(exact)
     estimate = si.sample_ibis(results[0].instanton, 0.5, 40_000, width=0.1)
     assert abs(estimate.log_pdf - exact) < 4 * estimate.log_pdf_error < 0.06
@@ -112,9 +108,7 @@ def test_the_energy_of_one_mode_is_exponential(method, wavenumber, length):
     k = 2 * np.pi * wavenumber / length
     problem = si.Problem(si.heat(16, length=length), si.flat_band(k, k_min=k), "energy", steps=20)
     results, mean = si.solve(problem, [0.4], prefactor=method), 0.3 * ou_variance(k**2) / length
-    assert results[0].zero_modes == 1 and results.log_pdf(0.3) == pytest.approx(
-        -0.4 / mean - np.log(mean), abs=1e-6
-    )
+    assert results[0].zero_modes == 1 and results.log_pdf(0.3) == pytest.approx(-0.4 / mean - np.log(mean), abs=1e-6)
 
 
 def test_reference_value_of_the_burgers_zero_mode():
@@ -126,9 +120,7 @@ def test_reference_value_of_the_burgers_zero_mode():
 
 def test_two_translations():
     """The mean of u⁴ is largest for equal waves along both axes."""
-    problem = si.Problem(
-        si.heat(12, dimension=2), si.flat_band(1), si.Observable(lambda u: u**4, mean=True), steps=20
-    )
+    problem = si.Problem(si.heat(12, dimension=2), si.flat_band(1), si.Observable(lambda u: u**4, mean=True), steps=20)
     point = si.solve(problem, [0.5])[0]
     assert (point.status, point.zero_modes, point.copies) == ("ok", 2, 1)
     estimate = si.sample_ibis(point.instanton, 0.3, 20_000)

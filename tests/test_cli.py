@@ -7,18 +7,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 import pytest
-from helpers import (
-    BURGERS_RUN,
-    COMMAND,
-    ROOT,
-    TWO_MODE_RUN,
-    column,
-    command,
-    sets,
-    table,
-    two_mode,
-    write_run,
-)
+from helpers import BURGERS_RUN, COMMAND, ROOT, TWO_MODE_RUN, column, command, sets, table, two_mode, write_run
 
 import spectral_instanton as si
 from spectral_instanton._runs import templates
@@ -26,9 +15,7 @@ from spectral_instanton._runs import templates
 
 def test_the_contract(tmp_path, cli):
     run = write_run(tmp_path, BURGERS_RUN)
-    done = cli(
-        "run", run / "run.toml", *sets("output.figures=true", "pdf.noise=[1, 5]", "sampling.samples=1e3")
-    )
+    done = cli("run", run / "run.toml", *sets("output.figures=true", "pdf.noise=[1, 5]", "sampling.samples=1e3"))
     assert "3 of 3 targets ok; 2000 of 2000 samples" in done.out and "targets: 3 of 3" in done.err
     rows = table(run / "instantons.csv")
     assert list(rows[0])[:6] == ["target", "action", "slope", "log_prefactor", "status", "warnings"]
@@ -41,9 +28,7 @@ def test_the_contract(tmp_path, cli):
         - np.log(2 * np.pi) / 2
     )
     np.testing.assert_allclose(column(run / "pdf.csv", "log_pdf")[:3], expected)
-    figures = [
-        run / f"{name}.png" for name in ("pdf", "action", "prefactor", "instanton", "spectrum", "sampling")
-    ]
+    figures = [run / f"{name}.png" for name in ("pdf", "action", "prefactor", "instanton", "spectrum", "sampling")]
     for figure in figures:
         figure.unlink()
     cli("plot", run)
@@ -59,13 +44,7 @@ def test_a_vector_observable_with_each_sampler(tmp_path, cli, method):
         "output.figures=true",
     )
     cli("run", write_run(tmp_path), *options)
-    assert list(table(tmp_path / "instantons.csv")[0])[:5] == [
-        "target_0",
-        "target_1",
-        "action",
-        "slope_0",
-        "slope_1",
-    ]
+    assert list(table(tmp_path / "instantons.csv")[0])[:5] == ["target_0", "target_1", "action", "slope_0", "slope_1"]
     assert list(table(tmp_path / "sampling.csv")[0])[:4] == ["noise", "target_0", "target_1", "log_pdf"]
     if method != "direct":
         sampled, theory = (column(tmp_path / "sampling.csv", name) for name in ("log_pdf", "log_pdf_theory"))
@@ -82,9 +61,7 @@ def test_a_failed_point_gives_status_one_and_advice(tmp_path, cli):
     )
     assert "unreachable" in cli("run", write_run(tmp_path), *options, status=1).out
     failed, good = table(tmp_path / "instantons.csv")
-    assert (failed["status"], failed["action"], good["status"]) == ("unreachable", "nan", "ok") and failed[
-        "advice"
-    ]
+    assert (failed["status"], failed["action"], good["status"]) == ("unreachable", "nan", "ok") and failed["advice"]
     cli("run", tmp_path, "--out", tmp_path / "none", *options, *sets("instanton.targets=[-1]"), status=1)
 
 
@@ -130,9 +107,7 @@ def test_bad_input_gets_one_message_and_no_work(tmp_path, cli, assignment, cause
 
 
 def test_a_covariance_that_is_not_positive(tmp_path, cli):
-    run = write_run(
-        tmp_path, TWO_MODE_RUN.replace("variances = [1.0, 0.25]", "covariance = [[1, 2], [2, 1]]")
-    )
+    run = write_run(tmp_path, TWO_MODE_RUN.replace("variances = [1.0, 0.25]", "covariance = [[1, 2], [2, 1]]"))
     assert "not positive semi-definite" in cli("run", run, status=2).err
 
 
@@ -149,8 +124,7 @@ def test_a_users_own_files(tmp_path, cli):
         si.load(tmp_path).log_prefactor, si.solve(two_mode(steps=200), [-3, 1, -1]).log_prefactor
     )
     assert (
-        "mine.py, line 11: ZeroDivisionError"
-        in cli("run", tmp_path, *sets("model.name=mine.py:broken"), status=2).err
+        "mine.py, line 11: ZeroDivisionError" in cli("run", tmp_path, *sets("model.name=mine.py:broken"), status=2).err
     )
 
 
@@ -181,12 +155,7 @@ def test_refinement_and_a_stored_start_from_the_run_file(tmp_path, cli):
     cli(
         "run",
         run,
-        *sets(
-            "forcing.k_max=20",
-            "model.points=48",
-            "instanton.start=coarse/results.h5",
-            "refine.tolerance=1e-4",
-        ),
+        *sets("forcing.k_max=20", "model.points=48", "instanton.start=coarse/results.h5", "refine.tolerance=1e-4"),
     )
     point = si.load(run)[0]
     assert point.steps > 100 and point.action == pytest.approx(6.54292, abs=point.action_error)
@@ -196,12 +165,7 @@ def test_fields_for_paraview(tmp_path, cli):
     options = sets(
         "model.name=navier-stokes", "model.dimension=3", "model.points=8", "forcing.k_max=1", "time.steps=10"
     )
-    cli(
-        "run",
-        write_run(tmp_path, BURGERS_RUN),
-        *options,
-        *sets("observable.name=strain", "output.figures=true"),
-    )
+    cli("run", write_run(tmp_path, BURGERS_RUN), *options, *sets("observable.name=strain", "output.figures=true"))
     last = ElementTree.parse(tmp_path / "fields.xdmf").findall("Domain/Grid/Grid")[-1]
     item = last.find("Attribute[@Name='u_0']/DataItem")
     name, dataset = item.text.split(":")
@@ -215,9 +179,7 @@ def imported_by(*arguments):
     script = "import sys, json\nfrom spectral_instanton._runs.cli import main\n"
     script += "try: main(sys.argv[1:])\nexcept SystemExit: pass\nprint(json.dumps(list(sys.modules)))"
     return set(
-        json.loads(
-            subprocess.check_output([sys.executable, "-c", script, *arguments], text=True).splitlines()[-1]
-        )
+        json.loads(subprocess.check_output([sys.executable, "-c", script, *arguments], text=True).splitlines()[-1])
     )
 
 
@@ -242,14 +204,13 @@ def test_a_terminal_gets_a_bar(tmp_path):
 
     leader, follower = os.openpty()
     fcntl.ioctl(follower, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
-    subprocess.run(
-        [*COMMAND, "run", write_run(tmp_path)], stderr=follower, stdout=subprocess.DEVNULL, check=True
-    )
+    subprocess.run([*COMMAND, "run", write_run(tmp_path)], stderr=follower, stdout=subprocess.DEVNULL, check=True)
     assert b"%|" in os.read(leader, 10_000)
 
 
 def test_a_cache_that_is_damaged_or_cannot_be_written(tmp_path):
-    script = "import spectral_instanton as si; print(si.Problem(si.two_mode(), si.covariance([1, 1]), 'value').drift([1, 2]))"
+    script = "import spectral_instanton as si\n"
+    script += "print(si.Problem(si.two_mode(), si.covariance([1, 1]), 'value').drift([1, 2]))"
 
     def drift(cache):
         return subprocess.check_output(

@@ -8,9 +8,7 @@ import spectral_instanton as si
 from spectral_instanton._dynamics.path import Expansion, Path
 from spectral_instanton._models import EQUATIONS
 
-VARIANTS = [(name, {}) for name in EQUATIONS] + [
-    (name, {"dimension": 3}) for name in ("navier-stokes", "mhd")
-]
+VARIANTS = [(name, {}) for name in EQUATIONS] + [(name, {"dimension": 3}) for name in ("navier-stokes", "mhd")]
 VARIANTS += [("kpz", {"dimension": 2})]
 
 
@@ -31,9 +29,7 @@ def test_taylor_and_adjoint(name, options):
     np.testing.assert_allclose(path.gradient @ v, (ahead.value - behind.value) / (2 * h), rtol=1e-7)
     expansion = Expansion(path, np.ones(1))
     hv, hw = expansion.hessian(np.array([v, w]))
-    np.testing.assert_allclose(
-        hv, (ahead.gradient - behind.gradient)[0] / (2 * h), atol=1e-7 * np.abs(hv).max()
-    )
+    np.testing.assert_allclose(hv, (ahead.gradient - behind.gradient)[0] / (2 * h), atol=1e-7 * np.abs(hv).max())
     assert w @ hv == pytest.approx(v @ hw, rel=1e-10)
     assert expansion.curvature(v[None])[0] == pytest.approx(v @ hv, rel=1e-10)
 
@@ -51,9 +47,7 @@ def test_taylor_and_adjoint(name, options):
 )
 def test_drifts_against_their_formulas(equation, drift):
     x = equation.grid.x
-    derivatives = [
-        np.sin(x + n * np.pi / 2) + 0.5 * 2**n * np.cos(2 * x + 1 + n * np.pi / 2) for n in range(5)
-    ]
+    derivatives = [np.sin(x + n * np.pi / 2) + 0.5 * 2**n * np.cos(2 * x + 1 + n * np.pi / 2) for n in range(5)]
     problem = si.Problem(equation, si.flat_band(1), "value")
     result = equation.to_physical(problem.drift(equation.to_state(derivatives[0])))
     np.testing.assert_allclose(result, drift(derivatives[0], derivatives), atol=1e-11)
@@ -80,20 +74,12 @@ def test_named_observables():
         ("gradient", k * np.cos(0.3)),
         ("energy", (0.04 + 0.5) / 2),
         (si.observable(equation, "value", at=[0.1, 1.0]), 0.2 + np.sin(k * np.array([0.1, 1.0]) + 0.3)),
-        (
-            si.observable(equation, "increment", separation=0.6),
-            np.sin(0.3 * k + 0.3) - np.sin(-0.3 * k + 0.3),
-        ),
-        (
-            si.Observable(lambda f: f[0] * f[1], inner=lambda k: [1, 1j * k]),
-            (0.2 + np.sin(0.3)) * k * np.cos(0.3),
-        ),
+        (si.observable(equation, "increment", separation=0.6), np.sin(0.3 * k + 0.3) - np.sin(-0.3 * k + 0.3)),
+        (si.Observable(lambda f: f[0] * f[1], inner=lambda k: [1, 1j * k]), (0.2 + np.sin(0.3)) * k * np.cos(0.3)),
         (si.Observable(lambda slope: slope**2, inner=lambda k: 1j * k, mean=True), k**2 / 2),
     ]
     for observable, expected in cases:
-        np.testing.assert_allclose(
-            si.Problem(equation, si.mexican_hat(), observable).observe(state), expected
-        )
+        np.testing.assert_allclose(si.Problem(equation, si.mexican_hat(), observable).observe(state), expected)
 
 
 def test_transcendental_functions_and_matrices_are_traced():
@@ -131,10 +117,7 @@ def hand_written(adjoint_factor=2.0):
 
 def test_hand_written_operators_agree_with_derived_ones():
     ours, theirs = si.solve(two_mode("value", 30), [1.0]), si.solve(hand_written(), [1.0])
-    assert (theirs.action, theirs.log_prefactor) == (
-        pytest.approx(ours.action),
-        pytest.approx(ours.log_prefactor),
-    )
+    assert (theirs.action, theirs.log_prefactor) == (pytest.approx(ours.action), pytest.approx(ours.log_prefactor))
 
 
 def test_a_wrong_adjoint_is_caught():
@@ -162,9 +145,7 @@ def test_three_ways_to_give_one_forcing():
         si.covariance(matrix),
     ):
         results = si.solve(si.Problem(equation, forcing, "gradient", steps=100), [-2.0])
-        np.testing.assert_allclose(
-            [results.action, results.log_prefactor], [expected.action, expected.log_prefactor]
-        )
+        np.testing.assert_allclose([results.action, results.log_prefactor], [expected.action, expected.log_prefactor])
 
 
 @pytest.mark.parametrize(
@@ -188,10 +169,7 @@ def test_three_ways_to_give_one_forcing():
         (lambda: si.SDE(1, lambda u: u if u[0] > 0 else -u), "cannot be differentiated"),
         (lambda: si.SDE(2, lambda u: u[0]), "2 values"),
         (lambda: si.SDE(2, lambda u: u, symmetries=[np.eye(2)]), "antisymmetric"),
-        (
-            lambda: si.SPDE(si.Grid(8), linear=0, pointwise=lambda u: u, outer=lambda k: k),
-            "real field complex",
-        ),
+        (lambda: si.SPDE(si.Grid(8), linear=0, pointwise=lambda u: u, outer=lambda k: k), "real field complex"),
         (lambda: si.SPDE(si.Grid(8), linear=lambda k: 1 / k**2, pointwise=lambda u: u), "not finite"),
         (lambda: si.SPDE(si.Grid(8), linear=0, pointwise=lambda u: [u, u]), "outer takes 1"),
         (lambda: si.navier_stokes(8).to_state(lambda x, y: [np.sin(x), 0 * y]), "divergence"),

@@ -7,9 +7,7 @@ from spectral_instanton._dynamics.path import Expansion, Path, states_along
 
 def flow(points, dimension, observable="strain", steps=20, equation=si.navier_stokes, **options):
     physics = {
-        key: options.pop(key)
-        for key in ("viscosity", "friction", "hyperviscosity", "resistivity")
-        if key in options
+        key: options.pop(key) for key in ("viscosity", "friction", "hyperviscosity", "resistivity") if key in options
     }
     forcing = si.mexican_hat(k_max=2)
     return si.Problem(equation(points, dimension, **physics), forcing, observable, steps=steps, **options)
@@ -44,9 +42,7 @@ def taylor_green(x, y):
 
 
 def abc(x, y, z):
-    return np.array(
-        [np.sin(z) + 0.4 * np.cos(y), 0.7 * np.sin(x) + np.cos(z), 0.4 * np.sin(y) + 0.7 * np.cos(x)]
-    )
+    return np.array([np.sin(z) + 0.4 * np.cos(y), 0.7 * np.sin(x) + np.cos(z), 0.4 * np.sin(y) + 0.7 * np.cos(x)])
 
 
 @pytest.mark.parametrize(("dimension", "field", "squared"), [(2, taylor_green, 2), (3, abc, 1)])
@@ -124,15 +120,12 @@ def test_observables():
         ("dissipation", 0.3 / 2 * np.sum((gradient + gradient.T) ** 2)),
         ("energy", np.mean(np.sum(u**2, axis=0)) / 2),
         (si.observable(equation, "velocity", component=1), u[1, 0, 0, 0]),
-        (
-            si.observable(equation, "increment", separation=2 * equation.grid.x[1]),
-            u[0, 1, 0, 0] - u[0, -1, 0, 0],
-        ),
+        (si.observable(equation, "increment", separation=2 * equation.grid.x[1]), u[0, 1, 0, 0] - u[0, -1, 0, 0]),
     ]
     for observable, expected in cases:
-        assert si.Problem(equation, si.mexican_hat(), observable).observe(
-            equation.to_state(u)
-        ) == pytest.approx(expected)
+        assert si.Problem(equation, si.mexican_hat(), observable).observe(equation.to_state(u)) == pytest.approx(
+            expected
+        )
 
 
 def test_checkpointed_paths_give_what_stored_ones_give():
@@ -184,10 +177,7 @@ def test_reference_values_in_three_dimensions(method):
 def test_importance_sampling_confirms_the_prefactor(dimension, steps, samples):
     problem = flow(16, dimension, steps=steps)
     instanton = si.find_instanton(problem, -3)
-    estimate, theory = (
-        si.sample_ibis(instanton, 0.3, samples, width=0.3),
-        si.prefactor(instanton).log_prefactor,
-    )
+    estimate, theory = (si.sample_ibis(instanton, 0.3, samples, width=0.3), si.prefactor(instanton).log_prefactor)
     print(estimate.log_prefactor, estimate.log_pdf_error, theory)
     assert abs(estimate.log_prefactor - theory) < 3 * estimate.log_pdf_error < 0.06
 

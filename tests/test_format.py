@@ -24,20 +24,14 @@ def test_xarray_sees_named_coordinates(tmp_path, cli):
         assert data.u.dims == ("target", "time", "x") and data.status.values.tolist() == ["ok"] * 3
         assert data.log_pdf.sel(noise=2, target=1) == results.log_pdf(2)[1]
         assert data.u.sel(target=-3, time=0).differentiate("x")[0] == pytest.approx(-3, rel=0.1)
-        assert (
-            json.loads(data.attrs["settings"])["model"]["viscosity"] == 1
-            and "numba" in data.attrs["versions"]
-        )
+        assert json.loads(data.attrs["settings"])["model"]["viscosity"] == 1 and "numba" in data.attrs["versions"]
     with xarray.open_dataset(tmp_path / "results.h5", engine="h5netcdf", group="sampling") as data:
         assert data["count"].sum() == 200
 
 
 def test_the_store_and_results_h5_hold_the_same(tmp_path, cli):
     options = sets(
-        "prefactor.method=low-rank",
-        "prefactor.times=[-0.5, 0]",
-        "sampling.method=linear",
-        "sampling.samples=50",
+        "prefactor.method=low-rank", "prefactor.times=[-0.5, 0]", "sampling.method=linear", "sampling.samples=50"
     )
     cli("run", write_run(tmp_path, BURGERS_RUN), *options)
     parts, whole = si.load(tmp_path), si.load(tmp_path / "results.h5")
@@ -70,9 +64,7 @@ def test_save_from_python(tmp_path):
 def test_version_1_opens_whole(place):
     results = si.load(VERSION_1 / place)
     fresh = si.solve(si.read_problem(VERSION_1), results.target)
-    np.testing.assert_allclose(
-        [results.action, results.log_prefactor], [fresh.action, fresh.log_prefactor], rtol=1e-7
-    )
+    np.testing.assert_allclose([results.action, results.log_prefactor], [fresh.action, fresh.log_prefactor], rtol=1e-7)
     np.testing.assert_allclose(results[0].arrays["u"][-1], fresh[0].instanton.u[-1], atol=1e-7)
     assert results.samples[0].counts.sum() == 200 and results.settings["model"]["points"] == 8
 

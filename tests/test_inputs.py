@@ -24,9 +24,7 @@ COMMENTED = "# Größe: ε\n" + TWO_MODE_RUN
         TWO_MODE_RUN.replace("200", "2e2").encode(),
         TWO_MODE_RUN.replace("200", "200.0").encode(),
         TWO_MODE_RUN.upper().replace("FALSE", "false").encode(),
-        TWO_MODE_RUN.replace("two-mode", "Two_Mode")
-        .replace("targets", "max-iterations = 5e2\ntargets")
-        .encode(),
+        TWO_MODE_RUN.replace("two-mode", "Two_Mode").replace("targets", "max-iterations = 5e2\ntargets").encode(),
     ],
     ids=range(10),
 )
@@ -100,9 +98,7 @@ def test_spectra_and_initial_fields_from_files(tmp_path, cli):
     np.savetxt(tmp_path / "u.txt", np.c_[x, np.sin(x)]), np.savetxt(tmp_path / "s.csv", rows, delimiter=",")
     with h5py.File(tmp_path / "both.h5", "w") as file:
         file["fields/u"], file["s"] = np.sin(x), rows
-    (tmp_path / "f.py").write_text(
-        "import numpy as np\nu = lambda x: np.sin(x)\ns = lambda k: (k <= 2) / k\n"
-    )
+    (tmp_path / "f.py").write_text("import numpy as np\nu = lambda x: np.sin(x)\ns = lambda k: (k <= 2) / k\n")
     expected = si.solve(
         si.Problem(si.burgers(32), si.spectrum(rows), "gradient", steps=100, initial=np.sin), [-3, 1, -1]
     )
@@ -110,24 +106,12 @@ def test_spectra_and_initial_fields_from_files(tmp_path, cli):
     for index, (u, s) in enumerate(
         [("u.npy", "s.npy"), ("u.txt", "s.csv"), ("both.h5:/fields/u", "both.h5:s"), ("f.py:u", "f.py:s")]
     ):
-        cli(
-            "run",
-            tmp_path,
-            "--out",
-            tmp_path / str(index),
-            *sets(f"model.initial={u}", f"forcing.spectrum={s}"),
-        )
+        cli("run", tmp_path, "--out", tmp_path / str(index), *sets(f"model.initial={u}", f"forcing.spectrum={s}"))
         np.testing.assert_allclose(si.load(tmp_path / str(index)).action, expected.action)
     assert "fields/u, s" in cli("run", tmp_path, *sets("model.initial=both.h5"), status=2).err
 
 
 def test_durations():
-    assert [seconds(text) for text in ("90", "1.5m", "2H", "01:30:00", "1-00:00:10")] == [
-        90,
-        90,
-        7200,
-        5400,
-        86410,
-    ]
+    assert [seconds(text) for text in ("90", "1.5m", "2H", "01:30:00", "1-00:00:10")] == [90, 90, 7200, 5400, 86410]
     with pytest.raises(si.InputError):
         seconds("10:00")  # minutes to SLURM, hours to a person

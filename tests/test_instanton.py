@@ -59,12 +59,7 @@ def test_gradient_system(coefficients):
     potential = np.polynomial.Polynomial(coefficients)
     minimum = min(potential.deriv().roots(), key=lambda root: abs(root.imag)).real
     problem = si.Problem(
-        si.gradient_system(coefficients),
-        si.covariance([2]),
-        "value",
-        duration=10,
-        steps=6000,
-        initial=[minimum],
+        si.gradient_system(coefficients), si.covariance([2]), "value", duration=10, steps=6000, initial=[minimum]
     )
     results = si.solve(problem, minimum + np.array([-1.0, 0.0, 0.7]))
     np.testing.assert_allclose(results.action, potential(results.target) - potential(minimum), atol=2e-5)
@@ -82,15 +77,10 @@ def test_coupled_ornstein_uhlenbeck_with_degenerate_forcing(seed):
     equation = si.SDE(3, lambda u: matrix @ u, linear=[1, 2, 3])
     problem = si.Problem(equation, si.covariance(sigma @ sigma.T), "state", steps=4000, initial=start)
     whole = matrix + np.diag([1, 2, 3])
-    decay, stationary = (
-        scipy.linalg.expm(-whole),
-        scipy.linalg.solve_continuous_lyapunov(whole, sigma @ sigma.T),
-    )
+    decay, stationary = (scipy.linalg.expm(-whole), scipy.linalg.solve_continuous_lyapunov(whole, sigma @ sigma.T))
     covariance, miss = stationary - decay @ stationary @ decay.T, target - decay @ start
     point = si.solve(problem, [target])[0]
-    assert problem.rank == 2 and point.action == pytest.approx(
-        miss @ np.linalg.solve(covariance, miss) / 2, rel=1e-4
-    )
+    assert problem.rank == 2 and point.action == pytest.approx(miss @ np.linalg.solve(covariance, miss) / 2, rel=1e-4)
     np.testing.assert_allclose(point.slope, np.linalg.solve(covariance, miss), rtol=1e-4)
     assert point.log_prefactor == pytest.approx(-np.log(np.linalg.det(covariance)) / 2, abs=1e-4)
 
@@ -131,17 +121,13 @@ def test_paths_solve_the_instanton_equations():
         u, v, p, q = state
         return [-u - u * v + p, -4 * v + u**2 + q / 4, (1 + v) * p - 2 * u * q, u * p + 4 * q]
 
-    solution = solve_ivp(
-        hamilton, (-1, 0), [0, 0, *instanton.p[0]], t_eval=instanton.times, rtol=1e-10, atol=1e-12
-    )
+    solution = solve_ivp(hamilton, (-1, 0), [0, 0, *instanton.p[0]], t_eval=instanton.times, rtol=1e-10, atol=1e-12)
     np.testing.assert_allclose(solution.y.T, np.hstack([instanton.u, instanton.p]), atol=2e-4)
     np.testing.assert_allclose(instanton.p[-1], -instanton.slope * np.array([1, 2]))
 
 
 def test_the_momentum_field_has_the_papers_normalisation():
-    instanton = si.find_instanton(
-        si.Problem(si.burgers(32, length=5.0), si.mexican_hat(), "gradient", steps=2000), -2
-    )
+    instanton = si.find_instanton(si.Problem(si.burgers(32, length=5.0), si.mexican_hat(), "gradient", steps=2000), -2)
     k, spectrum = mexican_hat_modes(32, 5.0)
     integrals = np.fft.rfft(instanton.p)[:, 1 : len(k) + 1] * 5.0 / 32
     action = CubicSpline(instanton.times, np.abs(integrals) ** 2 @ spectrum).integrate(-1, 0)

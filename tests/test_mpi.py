@@ -61,10 +61,7 @@ def test_runs(tmp_path, cli, ranks, split, shared):
 
 
 def test_bad_input_is_told_once(tmp_path):
-    assert (
-        command("run", write_run(tmp_path), *sets("model.colour=1"), ranks=2, status=2).stderr.count("colour")
-        == 1
-    )
+    assert command("run", write_run(tmp_path), *sets("model.colour=1"), ranks=2, status=2).stderr.count("colour") == 1
 
 
 def test_a_failed_point_is_shared(tmp_path):

@@ -46,9 +46,7 @@ def test_fredholm_against_the_full_hessian():
     operator = expansion.hessian(projector) @ projector
     values = np.linalg.eigvalsh(operator)
     result = si.prefactor(instanton, "fredholm", tolerance=1e-6)
-    assert result.log_prefactor == pytest.approx(
-        -(np.log(gradient @ gradient) + np.log1p(-values).sum()) / 2, abs=3e-6
-    )
+    assert result.log_prefactor == pytest.approx(-(np.log(gradient @ gradient) + np.log1p(-values).sum()) / 2, abs=3e-6)
     leading = values[np.argsort(-np.abs(values))[:5]]
     np.testing.assert_allclose(result.details["eigenvalues"][:5], leading, rtol=1e-6)
     mode = result.details["modes"][0].ravel()
@@ -98,6 +96,14 @@ def test_low_rank_follows_its_tolerance_and_estimates_its_error():
         assert abs(result.log_prefactor - exact) < 10 * result.error < 0.03
 
 
+def test_low_rank_refuses_when_it_would_drop_what_is_observed():
+    problem = si.Problem(si.ornstein_uhlenbeck([1, 1]), si.covariance([1e-11, 1]), "value", steps=100)
+    instanton = si.find_instanton(problem, 1e-5)
+    with pytest.raises(si.ComputationError, match="observable's variance"):
+        si.prefactor(instanton, "low-rank")
+    assert si.prefactor(instanton).log_prefactor == pytest.approx(-np.log(1e-11 * ou_variance(1)) / 2)
+
+
 @pytest.mark.parametrize("method", [*RICCATI_METHODS, "bvp"])
 def test_q_at_chosen_times(method):
     instanton = si.find_instanton(two_mode(steps=1000), -11)
@@ -134,9 +140,7 @@ def test_routes_refuse_what_they_cannot_do():
 
 def test_auto_logs_its_choice(caplog):
     with caplog.at_level(logging.INFO, "spectral_instanton"):
-        chosen = [
-            si.prefactor(si.find_instanton(problem, -1)).method for problem in (two_mode(), burgers(1024, 20))
-        ]
+        chosen = [si.prefactor(si.find_instanton(problem, -1)).method for problem in (two_mode(), burgers(1024, 20))]
     assert chosen == ["riccati", "low-rank"] and "auto chose low-rank" in caplog.text
 
 

@@ -15,6 +15,7 @@ from spectral_instanton._core.errors import Stopped
 from spectral_instanton._core.parallel import ALONE
 from spectral_instanton._instanton.search import SearchOptions
 from spectral_instanton._prefactor.methods import PrefactorOptions
+from spectral_instanton._runs.store import read_part
 from spectral_instanton._runs.watch import Checkpoints
 
 ENDLESS = sets("sampling.samples=1e8")
@@ -26,10 +27,7 @@ def test_only_what_is_new_is_computed(tmp_path, cli):
     before = stamps(run, "points"), stamps(run, "samples")
     more = sets("sampling.samples=2000", "pdf.noise=[2, 1]", "instanton.targets=[-5, -3, 1, -1]")
     cli("run", run, *more)
-    assert (
-        before[0].items() < stamps(run, "points").items()
-        and before[1].items() < stamps(run, "samples").items()
-    )
+    assert before[0].items() < stamps(run, "points").items() and before[1].items() < stamps(run, "samples").items()
     assert sorted(name.split("_", 1)[1] for name in stamps(run, "samples")) == [
         "0_2000.npz",
         "0_700.npz",
@@ -43,9 +41,7 @@ def test_only_what_is_new_is_computed(tmp_path, cli):
     assert si.load(run).samples[0].counts.sum() == 1000
 
 
-@pytest.mark.parametrize(
-    "change", ["time.steps=100", "forcing.amplitude=2", "model.initial=[1, 0]", "sampling.seed=1"]
-)
+@pytest.mark.parametrize("change", ["time.steps=100", "forcing.amplitude=2", "model.initial=[1, 0]", "sampling.seed=1"])
 def test_other_settings_are_refused_by_name(tmp_path, cli, change):
     run, base = write_run(tmp_path), sets("sampling.samples=100")
     cli("run", run, *base)
@@ -100,23 +96,17 @@ def test_a_point_resumes_from_inside_every_stage(tmp_path, method):
     ledger.monitor = lambda _: Checkpoints(tmp_path / "point.npz", np.inf, StopAfter(16), "")
     for _ in range(40):
         try:
-            sweep(
-                problem, np.array([[-15.0]]), Plan(SearchOptions(), PrefactorOptions(method)), ALONE, ledger
-            )
+            sweep(problem, np.array([[-15.0]]), Plan(SearchOptions(), PrefactorOptions(method)), ALONE, ledger)
             break
         except Stopped:
             stages |= set(ledger.monitor(None)._recalled)
     (point,) = ledger.points.values()
     assert {"search", "instanton"} <= stages and any(stage.startswith(method) for stage in stages)
-    assert (point.action, point.log_prefactor) == pytest.approx(
-        (expected.action, expected.log_prefactor), abs=1e-7
-    )
+    assert (point.action, point.log_prefactor) == pytest.approx((expected.action, expected.log_prefactor), abs=1e-7)
 
 
 def start(run, *options, ranks=0):
-    process = subprocess.Popen(
-        [*launcher(ranks), *COMMAND, "run", run, *options], stdout=subprocess.PIPE, text=True
-    )
+    process = subprocess.Popen([*launcher(ranks), *COMMAND, "run", run, *options], stdout=subprocess.PIPE, text=True)
     wait_for(lambda: stamps(run, "samples"), process)
     return process
 
@@ -137,17 +127,27 @@ def test_a_signal_to_one_rank_stops_all(tmp_path):
 
 @pytest.mark.parametrize("ranks", [0, 2])
 def test_the_time_limit(tmp_path, ranks):
-    command(
-        "run",
-        write_run(tmp_path),
-        "--max-time",
-        "0",
-        *sets("resources.split=columns"),
-        ranks=ranks,
-        status=75,
-    )
+    command("run", write_run(tmp_path), "--max-time", "0", *sets("resources.split=columns"), ranks=ranks, status=75)
     assert {row["status"] for row in table(tmp_path / "instantons.csv")} == {"pending"}
     command("run", tmp_path, ranks=2 - ranks)
+
+
+@pytest.mark.parametrize(("method", "first", "then"), [("low-rank", 2, 0), ("radon", 0, 3)])
+def test_a_prefactor_resumes_on_other_ranks(tmp_path, method, first, then):
+    run = write_run(tmp_path, BURGERS_RUN.replace("[-3.0, 1.0, -1.0]", "[-3.0]"))
+    options = sets(f"prefactor.method={method}", "model.points=256", "time.steps=1000", "resources.split=columns")
+    arguments = [*launcher(first), *COMMAND, "run", run, *options, *sets("resources.checkpoint_interval=0.05")]
+    process = subprocess.Popen(arguments, stdout=subprocess.DEVNULL)
+
+    def under_way():
+        return any((read_part(path, ()) or {}).get(f"{method}-0|node") for path in run.glob("store/checkpoints/*.npz"))
+
+    wait_for(under_way, process)
+    process.send_signal(signal.SIGUSR1)
+    assert process.wait(120) == 75
+    assert "resuming" in command("run", run, *options, ranks=then).stderr
+    command("run", run, "--out", run / "whole", *options)
+    assert si.load(run).log_prefactor == pytest.approx(si.load(run / "whole").log_prefactor, abs=1e-7)
 
 
 def test_a_running_job_can_be_read_but_not_joined(tmp_path, cli):
@@ -181,10 +181,7 @@ def test_a_disk_that_fills(tmp_path, cli, limit):
     cli("run", write_run(tmp_path), *sets("instanton.targets=[1]"))
     points = stamps(tmp_path, "points")
     done = command(
-        "run",
-        tmp_path,
-        status=1,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+        "run", tmp_path, status=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
     )
     assert "cannot write" in done.stderr and "Traceback" not in done.stderr
     assert ("results.h5" in done.stderr) == (limit > 20_000)
@@ -194,15 +191,10 @@ def test_a_disk_that_fills(tmp_path, cli, limit):
 
 
 def test_an_unwritable_directory(tmp_path, cli):
-    assert (
-        "cannot write"
-        in cli("run", write_run(tmp_path), "--out", tmp_path / "run.toml" / "below", status=2).err
-    )
+    assert "cannot write" in cli("run", write_run(tmp_path), "--out", tmp_path / "run.toml" / "below", status=2).err
 
 
-@pytest.mark.parametrize(
-    "pattern", ["results.h5", "store/points/*.npz", "store/samples/*.npz", "store/run.json"]
-)
+@pytest.mark.parametrize("pattern", ["results.h5", "store/points/*.npz", "store/samples/*.npz", "store/run.json"])
 def test_a_truncated_file_is_named_and_rebuilt(tmp_path, cli, pattern):
     arguments = ("run", write_run(tmp_path, BURGERS_RUN), *sets("sampling.samples=200"))
     cli(*arguments)

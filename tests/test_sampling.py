@@ -30,9 +30,7 @@ def test_the_generator_is_numpys_sfc64():
     np.testing.assert_array_equal(states[0], reference.state["state"]["state"])
 
 
-@pytest.mark.parametrize(
-    ("points", "steps", "length"), [(16, 1, 6.0), (16, 30, 6.0), (50, 7, 3.0), (64, 7, 11.0)]
-)
+@pytest.mark.parametrize(("points", "steps", "length"), [(16, 1, 6.0), (16, 30, 6.0), (50, 7, 3.0), (64, 7, 11.0)])
 def test_exact_variance_across_steps_points_and_box_length(points, steps, length):
     k, spectrum = mexican_hat_modes(points, length)
     problem = si.Problem(si.heat(points, length=length), si.mexican_hat(), "gradient", steps=steps)
@@ -61,10 +59,7 @@ def test_error_bars_cover_at_their_nominal_rate():
     for seed in range(300):
         histogram = si.sample_direct(problem, 1, 3000, seed=seed, bin_width=0.25)
         row, tail = np.flatnonzero(histogram.target == 0.625)[0], histogram.tail_probability(1.0)
-        weighted, linear = (
-            si.sample_ibis(instanton, 0.1, 1000, seed=seed),
-            si.sample_linear(curved, 1000, seed=seed),
-        )
+        weighted, linear = (si.sample_ibis(instanton, 0.1, 1000, seed=seed), si.sample_linear(curved, 1000, seed=seed))
         pairs = [
             (
                 histogram.log_pdf[row] - np.log(np.diff(stats.norm.cdf([0.5, 0.75], 0, sigma))[0] / 0.25),
@@ -76,8 +71,7 @@ def test_error_bars_cover_at_their_nominal_rate():
         ]
         exact = (0, sigma**2, 0, 3)
         pairs += [
-            (value - right, error)
-            for (value, error), right in zip(histogram.moments.values(), exact, strict=True)
+            (value - right, error) for (value, error), right in zip(histogram.moments.values(), exact, strict=True)
         ]
         scores.append([miss / error for miss, error in pairs])
     np.testing.assert_allclose(np.mean(np.abs(scores) < 1, axis=0), 0.683, atol=0.085)
@@ -94,11 +88,7 @@ SYSTEMS = [
 def test_linear_meets_riccati(make):
     instanton = si.find_instanton(make(), -4)
     estimate = si.sample_linear(instanton, 20_000)
-    assert (
-        abs(estimate.log_prefactor - si.prefactor(instanton).log_prefactor)
-        < 3 * estimate.log_pdf_error
-        < 0.02
-    )
+    assert abs(estimate.log_prefactor - si.prefactor(instanton).log_prefactor) < 3 * estimate.log_pdf_error < 0.02
 
 
 def test_linear_meets_the_dirichlet_part():
@@ -124,11 +114,7 @@ def test_ibis_tends_to_riccati(make):
     instanton = si.find_instanton(make(), -4)
     estimate = si.sample_ibis(instanton, 1e-4, 80_000)
     assert estimate.log_pdf < -1e4 and not estimate.warnings
-    assert (
-        abs(estimate.log_prefactor - si.prefactor(instanton).log_prefactor)
-        < 3 * estimate.log_pdf_error
-        < 0.03
-    )
+    assert abs(estimate.log_prefactor - si.prefactor(instanton).log_prefactor) < 3 * estimate.log_pdf_error < 0.03
 
 
 def test_ibis_is_exact_for_a_nonlinear_observable_and_reports_its_bias():
@@ -179,6 +165,8 @@ def test_extending_equals_drawing_at_once():
     )
     with pytest.raises(si.InputError, match="same"):
         si.sample_ibis(instanton, 2, 1001, extend=first)
+    with pytest.raises(si.InputError, match="same problem"):
+        si.sample_direct(burgers(16, 20, "value"), 1, 2000, extend=at_once)
 
 
 def test_filtering_gives_the_conditional_mean():

@@ -38,9 +38,7 @@ def test_products_are_exact_convolutions_under_one_mask(dimension, points):
     kept = np.ix_(*[numbers[3 * np.abs(numbers) < points]] * dimension)
     padded, expected = np.zeros((3 * points,) * dimension, complex), np.zeros_like(spectrum)
     padded[kept] = spectrum[kept]
-    assert (
-        np.abs(padded).sum() == pytest.approx(np.abs(spectrum).sum()) and np.abs(spectrum[kept]).min() > 1e-9
-    )
+    assert np.abs(padded).sum() == pytest.approx(np.abs(spectrum).sum()) and np.abs(spectrum[kept]).min() > 1e-9
     expected[kept] = np.fft.fftn(np.fft.ifftn(padded, norm="forward") ** 2, norm="forward")[kept]
     result = problem.equation.to_physical(problem.drift(state))
     np.testing.assert_allclose(np.fft.fftn(result, norm="forward"), expected, atol=1e-13)
@@ -50,9 +48,7 @@ def test_products_are_exact_convolutions_under_one_mask(dimension, points):
 def test_analysis_is_the_transpose_of_synthesis(dimension, points):
     random, grid = np.random.default_rng(1), si.Grid(points, dimension=dimension)
     transform = Transform(grid)
-    multiplier = Multiplier(
-        transform, random.standard_normal((3, 2, grid._mode_count, 2)).view(complex)[..., 0]
-    )
+    multiplier = Multiplier(transform, random.standard_normal((3, 2, grid._mode_count, 2)).view(complex)[..., 0])
     states, fields = (
         random.standard_normal((5, multiplier.state_size)),
         random.standard_normal((5, 3, transform.points)),
@@ -90,9 +86,7 @@ def test_a_whole_run_on_the_fallback(tmp_path, cli):
     cli("run", run)
     command("run", run, "--out", run / "slow", env=switch)
     assert "not in use" in command("info", env=switch).stdout
-    np.testing.assert_allclose(
-        *(column(d / "instantons.csv", "log_prefactor") for d in (run, run / "slow")), rtol=1e-9
-    )
+    np.testing.assert_allclose(*(column(d / "instantons.csv", "log_prefactor") for d in (run, run / "slow")), rtol=1e-9)
 
 
 def test_threads_change_nothing():

@@ -19,9 +19,7 @@ def test_serial_ranks_and_index_give_equal_results(tmp_path, cli):
     expected = column(tmp_path / "serial/study.csv", "log_prefactor")
     assert len(set(expected)) == 27
     for other in ("ranks", "array"):
-        np.testing.assert_allclose(
-            column(tmp_path / other / "study.csv", "log_prefactor"), expected, atol=1e-10
-        )
+        np.testing.assert_allclose(column(tmp_path / other / "study.csv", "log_prefactor"), expected, atol=1e-10)
     assert "limit of 8" in cli("run", study, "--out", tmp_path, "--index", 9, status=2).err
 
 
@@ -34,12 +32,7 @@ def test_names_table_figure_and_growth(tmp_path, cli):
     cli("run", member)  # each member is a run directory in its own right
     cli("plot", tmp_path)
     assert stamps(member, "points") == kept and len(kept) == 3 and (tmp_path / "study.png").exists()
-    assert list(table(tmp_path / "study.csv")[0])[:4] == [
-        "run",
-        "model.viscosity",
-        "forcing.length",
-        "target",
-    ]
+    assert list(table(tmp_path / "study.csv")[0])[:4] == ["run", "model.viscosity", "forcing.length", "target"]
     values, results = si.load_study(tmp_path)[0]
     alone = si.Problem(si.burgers(32, 2), si.mexican_hat(0.8, k_max=4), "gradient", steps=100)
     assert values == {"model.viscosity": 2, "forcing.length": 0.8}
@@ -60,21 +53,14 @@ def test_a_slow_run_does_not_idle_the_other_rank(tmp_path):
         "        time.sleep(0.05)\n"
         "    return si.two_mode()\n"
     )
-    write_run(
-        tmp_path,
-        TWO_MODE_RUN.replace("two-mode", "m.py:model") + "[study.vary]\nmodel.order = [0, 1, 2, 3]\n",
-    )
+    write_run(tmp_path, TWO_MODE_RUN.replace("two-mode", "m.py:model") + "[study.vary]\nmodel.order = [0, 1, 2, 3]\n")
     assert command("run", tmp_path, ranks=2).stdout.count("3 of 3 targets ok") == 4
 
 
 def test_a_users_text_stays_text(tmp_path, cli):
-    (tmp_path / "m.py").write_text(
-        "import spectral_instanton as si\ndef model(label=''):\n    return si.two_mode()\n"
-    )
+    (tmp_path / "m.py").write_text("import spectral_instanton as si\ndef model(label=''):\n    return si.two_mode()\n")
     labels = "['=1+1', '../../up', '$\\frac{$', 'A', 'a']"
-    write_run(
-        tmp_path, TWO_MODE_RUN.replace("two-mode", "m.py:model") + f"[study.vary]\nmodel.label = {labels}\n"
-    )
+    write_run(tmp_path, TWO_MODE_RUN.replace("two-mode", "m.py:model") + f"[study.vary]\nmodel.label = {labels}\n")
     cli("run", tmp_path, "--out", tmp_path / "out")
     cli("plot", tmp_path / "out")
     rows = table(tmp_path / "out/study.csv")
@@ -89,9 +75,7 @@ def test_a_users_text_stays_text(tmp_path, cli):
         (STUDY.replace("model.viscosity", "model.viscosty"), "Did you mean"),
         (STUDY.replace("[0.5, 1.0]", "0.5"), "must be a list"),
         (
-            STUDY.replace("[0.5, 1.0]", "[1, 2, 3]").replace(
-                "[study.vary]", "[study]\nmode = 'zip'\n[study.vary]"
-            ),
+            STUDY.replace("[0.5, 1.0]", "[1, 2, 3]").replace("[study.vary]", "[study]\nmode = 'zip'\n[study.vary]"),
             "equal length",
         ),
     ],

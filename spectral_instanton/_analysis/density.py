@@ -31,15 +31,9 @@ def log_density(point: Point, noise: float) -> float:
 
 def log_tail(point: Point, noise: float) -> float:
     """log P(O beyond the target) ≈ log(ε ρ / |slope|). NaN so near the typical value that this exceeds 1/2."""
-    if (
-        math.isnan(log_density(point, noise))
-        or np.size(point.target) > 1
-        or not point.branches[:, SLOPE].all()
-    ):
+    if math.isnan(log_density(point, noise)) or np.size(point.target) > 1 or not point.branches[:, SLOPE].all():
         return math.nan
-    value = float(
-        np.logaddexp.reduce(_branch_terms(point, noise) + np.log(noise / np.abs(point.branches[:, SLOPE])))
-    )
+    value = float(np.logaddexp.reduce(_branch_terms(point, noise) + np.log(noise / np.abs(point.branches[:, SLOPE]))))
     return value if value < math.log(0.5) else math.nan
 
 

@@ -67,11 +67,7 @@ class Point:
     @property
     def _history(self) -> NoiseHistory | None:
         arrays = self.arrays
-        return (
-            NoiseHistory(arrays["xi"][0], arrays["labels"], float(arrays["xi_duration"]))
-            if "xi" in arrays
-            else None
-        )
+        return NoiseHistory(arrays["xi"][0], arrays["labels"], float(arrays["xi_duration"])) if "xi" in arrays else None
 
     def _summary(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in SUMMARY_FIELDS}
@@ -79,11 +75,7 @@ class Point:
     def _rebuilt(self, problem: Problem) -> Instanton:
         """The instanton and its alternatives, from the stored noise."""
         arrays = self.arrays
-        shared = {
-            "target": self.target,
-            "residual": self.residual,
-            "constraint_residual": self.constraint_residual,
-        }
+        shared = {"target": self.target, "residual": self.residual, "constraint_residual": self.constraint_residual}
         summaries = [
             shared
             | {
@@ -99,9 +91,7 @@ class Point:
         return Instanton._from_parts(problem, summaries, arrays["xi"])
 
     def __post_init__(self) -> None:
-        self.target, self.slope = (
-            scalar_if_single(np.atleast_1d(value)) for value in (self.target, self.slope)
-        )
+        self.target, self.slope = (scalar_if_single(np.atleast_1d(value)) for value in (self.target, self.slope))
 
 
 SUMMARY_FIELDS = [f.name for f in fields(Point) if f.name not in ("branches", "instanton", "_arrays")]
@@ -127,25 +117,18 @@ def solved_point(instanton: Instanton, prefactors: list[Prefactor | ComputationE
             main.method,
             main.error,
         )
+        if main.error > 1e-3:
+            point.warnings.append(f"truncation may leave {main.error:.1e} in log_prefactor: lower prefactor.tolerance")
         point.log_dirichlet = float(main.details.get("log_dirichlet", math.nan))
         point.log_boundary = float(main.details.get("log_boundary", math.nan))
     rows, noises = [], []
     for branch, outcome in zip([instanton, *instanton.alternatives], prefactors, strict=True):
         if isinstance(outcome, ComputationError) and branch is not instanton:
-            point.warnings.append(
-                f"a branch with the action {branch.action:.6g} is left out of the density: {outcome}"
-            )
+            point.warnings.append(f"a branch with the action {branch.action:.6g} is left out of the density: {outcome}")
             continue
         value = outcome.log_prefactor if isinstance(outcome, Prefactor) else math.nan
         rows.append(
-            [
-                branch.action,
-                value,
-                branch.zero_modes,
-                branch.copies,
-                branch.eigenvalue,
-                *np.atleast_1d(branch.slope),
-            ]
+            [branch.action, value, branch.zero_modes, branch.copies, branch.eigenvalue, *np.atleast_1d(branch.slope)]
         )
         noises.append(branch.noise)
     point.branches = np.array(rows)
@@ -170,9 +153,7 @@ def _prefactor_arrays(prefactor: Prefactor) -> dict[str, Array]:
         arrays["q_time"] = np.array([covariance.time for covariance in covariances])
         arrays["q_core"] = np.array([np.pad(c.C, (0, rank - len(c.C))) for c in covariances])
         if factors := [c.L for c in covariances if c.L is not None]:
-            arrays["q_factor"] = np.array(
-                [np.pad(factor, ((0, 0), (0, rank - factor.shape[1]))) for factor in factors]
-            )
+            arrays["q_factor"] = np.array([np.pad(factor, ((0, 0), (0, rank - factor.shape[1]))) for factor in factors])
     return arrays
 
 

@@ -77,9 +77,7 @@ class _Ladder:
                 raise ComputationError(f"on refining: {point.advice}", point.status)
             changes["steps"] = 2 * finer.steps
 
-    def converge(
-        self, what: str, change: Callable[[Problem], dict[str, float]]
-    ) -> tuple[Problem, Point, Array]:
+    def converge(self, what: str, change: Callable[[Problem], dict[str, float]]) -> tuple[Problem, Point, Array]:
         """Climb until two rungs agree. The lower of the two, and the difference."""
         for _ in self.doublings(what):
             problem, point = self.problem, self.point
@@ -111,9 +109,7 @@ def refine(problem: Problem, point: Point, options: Refinement, solver: Solver) 
         if point.status != "ok":
             ladder.climb(steps=2 * problem.steps)
         if options.duration:
-            *_, difference = ladder.converge(
-                "duration", lambda p: {"duration": 2 * p.duration, "steps": 2 * p.steps}
-            )
+            *_, difference = ladder.converge("duration", lambda p: {"duration": 2 * p.duration, "steps": 2 * p.steps})
             errors += np.abs(difference[:2])
         finest = ladder.point
         if options.points and problem._grid is not None:

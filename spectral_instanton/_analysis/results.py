@@ -59,9 +59,7 @@ class Results:
         lines = [f"{'target':>14} {'action':>14} {'log_prefactor':>14}  status"]
         for p in self.points:
             target = ",".join(f"{value:.6g}" for value in np.atleast_1d(p.target))
-            lines.append(
-                f"{target:>14} {p.action:14.7g} {p.log_prefactor:14.7g}  {'; '.join([p.status, *p.warnings])}"
-            )
+            lines.append(f"{target:>14} {p.action:14.7g} {p.log_prefactor:14.7g}  {'; '.join([p.status, *p.warnings])}")
         return "\n".join(lines)
 
     @property
@@ -109,12 +107,7 @@ class Results:
 def add_band(problem: Problem, point: Point) -> bool:
     """Add the observable along the path and its variance, unless they are there or would be costly."""
     arrays = point.arrays
-    if (
-        "xi" not in arrays
-        or "band" in arrays
-        or product_bytes(problem) > 2**23
-        or problem._engine.points > 1024
-    ):
+    if "xi" not in arrays or "band" in arrays or product_bytes(problem) > 2**23 or problem._engine.points > 1024:
         return False
     instanton, nodes = point._rebuilt(problem), problem._even_nodes(25)
     arrays = arrays | {
@@ -129,9 +122,7 @@ def add_band(problem: Problem, point: Point) -> bool:
 def _shared_point(problem: Problem, point: Point | None, owner: int, team: Team) -> Point:
     """One rank's point on every rank; its arrays travel as buffers."""
     mine = point if team.rank == owner else None
-    summary, branches, names = team.broadcast(
-        mine and (mine._summary(), mine.branches, list(mine.arrays)), owner
-    )  # type: ignore[misc]
+    summary, branches, names = team.broadcast(mine and (mine._summary(), mine.branches, list(mine.arrays)), owner)  # type: ignore[misc]
     arrays = {name: team.broadcast_array(mine and mine.arrays[name], owner) for name in names}  # type: ignore[arg-type]
     if mine is not None:
         return mine

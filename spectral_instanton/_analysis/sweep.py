@@ -93,8 +93,12 @@ def _shares_columns(problem: Problem, plan: Plan, targets: int, ranks: int) -> b
         return False
     method = "low-rank" if plan.prefactor.method == "auto" else plan.prefactor.method
     too_large = problem._base_bytes + method_bytes(problem, method, 1) > problem._budget
-    worth_it = step_cost(problem, "low-rank") > 5000
-    return too_large or targets < ranks or (worth_it and targets < 2 * ranks and targets % ranks > 0)
+    if too_large:
+        return True
+    # Small factors are quicker on one rank than the messages between several.
+    alone = step_cost(problem, method)
+    pays = method != "low-rank" or step_cost(problem, method, ranks) < 0.7 * alone
+    return pays and (targets < ranks or (targets < 2 * ranks and targets % ranks > 0 and alone > 5000))
 
 
 class _Solver:
@@ -108,18 +112,14 @@ class _Solver:
             method = team.broadcast(choose(problem, plan.prefactor.method, team.size))
             self.prefactor = dataclasses.replace(plan.prefactor, method=method)
 
-    def _prefactor(
-        self, branch: Instanton, index: int, monitor: Monitor
-    ) -> Prefactor | ComputationError | None:
+    def _prefactor(self, branch: Instanton, index: int, monitor: Monitor) -> Prefactor | ComputationError | None:
         if self.prefactor is None:
             return None if branch.status == "ok" else ComputationError(branch.advice, branch.status)
         name = f"{self.prefactor.method}-{index}"
         if (done := monitor.recall(name)) and "log_prefactor" in done:
             return Prefactor(done["log_prefactor"], self.prefactor.method, done["error"], branch.zero_modes)
         try:
-            result = compute(
-                branch, self.prefactor, self.team, self.plan.nodes if index == 0 else [], monitor, name
-            )
+            result = compute(branch, self.prefactor, self.team, self.plan.nodes if index == 0 else [], monitor, name)
         except ComputationError as error:
             return error
         except InputError as error:
@@ -135,9 +135,7 @@ class _Solver:
             return failed_point(target, error)
         instanton = share_instanton(self.problem, found, self.team)
         branches = [instanton, *instanton.alternatives]
-        return solved_point(
-            instanton, [self._prefactor(branch, i, monitor) for i, branch in enumerate(branches)]
-        )
+        return solved_point(instanton, [self._prefactor(branch, i, monitor) for i, branch in enumerate(branches)])
 
     def finished_point(self, target: Array, monitor: Monitor) -> Point:
         point = self.point(target, monitor)

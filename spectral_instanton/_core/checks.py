@@ -13,7 +13,7 @@ def real(name: str, value: Any) -> float:
     """A finite number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}")
-    if not abs(value) <= 1e300:
+    if not -1e300 <= value <= 1e300:  # type: ignore[operator]
         raise InputError(f"{name} must be finite, not {value!r}")
     return float(value)
 

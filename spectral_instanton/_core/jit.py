@@ -113,7 +113,7 @@ class Callback:
 
 def view(start: int, *shape: int) -> np.ndarray:
     """The float64 array at an address, for use inside a callback."""
-    return np.frombuffer((ctypes.c_double * int(np.prod(shape))).from_address(start)).reshape(shape)
+    return np.ctypeslib.as_array((ctypes.c_double * int(np.prod(shape))).from_address(start)).reshape(shape)
 
 
 class _ForgivingCache(FunctionCache):

@@ -45,9 +45,7 @@ class Engine:
     W is √dt σ, scaled so that a step of the linear equation has its exact variance, however stiff.
     """
 
-    def __init__(
-        self, equation: Equation, noise: NoiseFactor, dt: float, transform: Transform | None
-    ) -> None:
+    def __init__(self, equation: Equation, noise: NoiseFactor, dt: float, transform: Transform | None) -> None:
         function = equation._pointwise
         self.size, self.rates, self._sigma = equation.size, equation._rates, noise
         self.points = 1 if transform is None else transform.points

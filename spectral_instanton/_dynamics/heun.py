@@ -19,9 +19,7 @@ def lift(engine: int, multiplier: int, states: int, rows: int, fields: int) -> N
 
 
 @leaf
-def finish(
-    engine: int, kernel: int, fields: int, base: int, weight: int, rows: int, multiplier: int, out: int
-) -> None:
+def finish(engine: int, kernel: int, fields: int, base: int, weight: int, rows: int, multiplier: int, out: int) -> None:
     """Apply a pointwise kernel to fields, and bring the result back to states."""
     e = engine_at(engine)
     call(kernel, (fields, e.products if multiplier else out, base, weight, e.parameters, rows, e.points))
@@ -86,15 +84,7 @@ def extract(matrix: int, noise: int, noise_stride: int, states: int, size: int, 
 
 @inner
 def advance(
-    engine: int,
-    states: int,
-    rows: int,
-    matrix: int,
-    noise: int,
-    noise_stride: int,
-    base: int,
-    first: int,
-    second: int,
+    engine: int, states: int, rows: int, matrix: int, noise: int, noise_stride: int, base: int, first: int, second: int
 ) -> None:
     """One step in place: of the equation, or of its tangent if `base` gives the fields of both stages.
 

@@ -47,9 +47,7 @@ class Path:
     def _record(self, segment: range) -> Array:
         state, tape, engine = self._checkpoints[segment.start].copy(), self.problem._fields, self.engine
         tape.holds = None
-        sweeps.forward(
-            engine.record, engine.noise, state, self.noise[segment.start :], len(segment), tape.data
-        )
+        sweeps.forward(engine.record, engine.noise, state, self.noise[segment.start :], len(segment), tape.data)
         tape.holds = (self._token, segment)
         return state
 
@@ -92,9 +90,7 @@ class Path:
     def _adjoint(self, state: Array, segment: range, weights: Array | None, momenta: Array | None) -> None:
         engine = self.engine
         tape = self.tape(segment)
-        sweeps.backward(
-            engine.record, engine.noise, state, 1, None, 0, len(segment), tape, None, weights, momenta
-        )
+        sweeps.backward(engine.record, engine.noise, state, 1, None, 0, len(segment), tape, None, weights, momenta)
 
     def momenta(self, slope: Array, nodes: Sequence[int]) -> Array:
         """p = slope·∂O/∂u(t) at the given nodes."""
@@ -175,9 +171,7 @@ class Expansion:
         final = self._push(directions, first, None, curvatures)
         return curvatures + np.einsum("ij,ij->i", final, self.observable_hessian(final))
 
-    def stretches(
-        self, first: int, longest: int, breaks: Sequence[int] = ()
-    ) -> Iterator[tuple[range, Array]]:
+    def stretches(self, first: int, longest: int, breaks: Sequence[int] = ()) -> Iterator[tuple[range, Array]]:
         """The steps from `first` on with their tapes, at most `longest` at a time and cut at `breaks`."""
         _ = self.momenta  # now, as computing them later would overwrite a tape that is in use
         for segment in self.path.segments:

@@ -67,9 +67,7 @@ class Problem:
         if not isinstance(equation, Equation):
             raise InputError(f"equation must be an SDE, an SPDE or a CustomEquation, not {equation!r}")
         if not isinstance(forcing, Forcing):
-            raise InputError(
-                f"forcing must come from mexican_hat, flat_band, spectrum or covariance: {forcing!r}"
-            )
+            raise InputError(f"forcing must come from mexican_hat, flat_band, spectrum or covariance: {forcing!r}")
         self.equation, self.forcing = equation, forcing
         self.duration = checks.positive("duration", duration)
         self.steps = checks.count("steps", steps, 1, MAX_STEPS)
@@ -133,9 +131,7 @@ class Problem:
         if points is not None:
             if not isinstance(equation, SPDE):
                 raise InputError("an equation without a grid has no points")
-            equation = equation._on(
-                Grid(points, dimension=equation.grid.dimension, length=equation.grid.length)
-            )
+            equation = equation._on(Grid(points, dimension=equation.grid.dimension, length=equation.grid.length))
         return Problem(
             equation,
             self.forcing,
@@ -149,12 +145,18 @@ class Problem:
     def _half_step_engine(self) -> Engine:
         return self._engine.with_step(self._engine.dt / 2)
 
+    @functools.cached_property
+    def _signature(self) -> list[float]:
+        """One number each for the drift, the observable and the forcing, which changes if they do."""
+        size = self.equation.size
+        state = self._initial + 0.5 * np.sin(np.arange(1.0, size + 1) ** 1.5) / math.sqrt(size)
+        parts = (self.drift(state), self.observe(state), self._noise.entries()[2])
+        return [float(np.nansum(np.abs(part) * (2 + np.sin(np.arange(part.size))))) for part in parts]
+
     def _target(self, target: ArrayLike) -> Array:
         value = np.atleast_1d(finite_array("a target", target))
         if value.shape != (self.observable_size,):
-            raise InputError(
-                f"the observable has {self.observable_size} values, so {target!r} is no target for it"
-            )
+            raise InputError(f"the observable has {self.observable_size} values, so {target!r} is no target for it")
         return value
 
     def _nodes(self, times: ArrayLike) -> list[int]:
@@ -168,9 +170,7 @@ class Problem:
         """At most `count` evenly spread steps, the last among them."""
         return np.unique(np.rint(np.linspace(self.steps, 0, min(count, self.steps + 1))).astype(int))
 
-    def _nonlinear(
-        self, kind: int, columns: Array, state: Array | None = None, momentum: Array | None = None
-    ) -> Array:
+    def _nonlinear(self, kind: int, columns: Array, state: Array | None = None, momentum: Array | None = None) -> Array:
         """n or one of its derivatives on the rows of `columns`."""
         columns = self.equation._checked_states(columns)
         base, out = aligned_zeros(self._engine.input_size), np.empty_like(columns)

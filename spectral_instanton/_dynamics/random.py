@@ -97,14 +97,7 @@ def fill(states: int, table: int, out: int, rows: int, count: int, scale: float)
 @entry
 def _fill_rows(states: int, table: int, out: int, rows: int, count: int) -> None:
     for row in range(0, rows, 8):
-        fill(
-            states + REAL * STREAM_WORDS * row,
-            table,
-            out + REAL * row * count,
-            min(8, rows - row),
-            count,
-            1.0,
-        )
+        fill(states + REAL * STREAM_WORDS * row, table, out + REAL * row * count, min(8, rows - row), count, 1.0)
 
 
 def normals(states: Array, count: int) -> Array:

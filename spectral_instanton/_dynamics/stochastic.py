@@ -1,6 +1,7 @@
 """Batches of random paths, by the same Heun step as the instanton's."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -39,9 +40,7 @@ def _simulate(
                 own = noise + REAL * lane * rank
                 add(own, 1.0, now, rank)
                 for centre in range(centre_count):
-                    reals(overlaps)[(row + lane) * centre_count + centre] += dot(
-                        own, now + REAL * centre * rank, rank
-                    )
+                    reals(overlaps)[(row + lane) * centre_count + centre] += dot(own, now + REAL * centre * rank, rank)
             advance(engine, states + REAL * row * e.size, lanes, matrix, noise, rank, 0, e.first, e.first)
         row += e.lanes
 
@@ -53,12 +52,7 @@ class Ensemble:
     """
 
     def __init__(self, problem: Problem, noise: float, streams: Array, centres: Array | None = None) -> None:
-        self._problem, self._strength, self._streams, self._centres = (
-            problem,
-            math.sqrt(noise),
-            streams,
-            centres,
-        )
+        self._problem, self._strength, self._streams, self._centres = (problem, math.sqrt(noise), streams, centres)
         self._node = 0
         self.states = np.tile(problem._initial, (len(streams), 1))
         self.overlaps = np.zeros((len(streams), 0 if centres is None else centres.shape[1]))
@@ -83,7 +77,7 @@ class Ensemble:
         self._node = int(node)
         return self.states
 
-    def observe(self) -> tuple[Array, Array]:
+    def observe(self) -> tuple[Array, Any]:
         """Run to the end. The observable of each path, and which paths stayed finite."""
         values = self._problem._observable.values(self.advance_to(self._problem.steps))
         return values, np.isfinite(self.states).all(axis=1) & (np.abs(values) < 1e30).all(axis=1)

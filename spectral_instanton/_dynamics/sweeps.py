@@ -87,9 +87,7 @@ def tangent(
             lanes = min(e.lanes, rows - row)
             forcing = noise + REAL * (row * stride + n * rank) if noise else 0
             bases = tape + 2 * n * REAL * fields
-            advance(
-                engine, states + REAL * row * e.size, lanes, matrix, forcing, stride, bases, e.first, e.second
-            )
+            advance(engine, states + REAL * row * e.size, lanes, matrix, forcing, stride, bases, e.first, e.second)
             for stage in range(2 if weights else 0):
                 lifted, base = e.second if stage else e.first, bases + stage * REAL * fields
                 weight = weights + (2 * n + stage) * REAL * e.outputs * e.points
@@ -100,9 +98,7 @@ def tangent(
                     call(e.hessian, (lifted, e.products, base, weight, e.parameters, lanes, e.points))
                     for lane in range(lanes):
                         shift = REAL * lane * fields
-                        reals(curvatures)[row + lane] += (
-                            dot(lifted + shift, e.products + shift, fields) / e.points
-                        )
+                        reals(curvatures)[row + lane] += dot(lifted + shift, e.products + shift, fields) / e.points
             row += e.lanes
 
 
@@ -125,7 +121,5 @@ def apply_operator(
             hessian(engine, columns + shift, lanes, base, e.second, out + shift)
         else:
             lift(engine, e.inner, columns + shift, lanes, e.first)
-            finish(
-                engine, e.value if kind == VALUE else e.tangent, e.first, base, 0, lanes, e.outer, out + shift
-            )
+            finish(engine, e.value if kind == VALUE else e.tangent, e.first, base, 0, lanes, e.outer, out + shift)
         row += e.lanes

@@ -18,9 +18,7 @@ def _mismatch(a: Array, b: Array) -> float:
 
 def _taylor_error(function: Callable[[float], Array], derivative: Array) -> float:
     """The best agreement of central differences with `derivative`, over a range of step sizes."""
-    return min(
-        _mismatch((function(h) - function(-h)) / (2 * h), derivative) for h in 10.0 ** -np.arange(1, 8)
-    )
+    return min(_mismatch((function(h) - function(-h)) / (2 * h), derivative) for h in 10.0 ** -np.arange(1, 8))
 
 
 def check_derivatives(
@@ -43,9 +41,7 @@ def check_derivatives(
         "hessian": _taylor_error(lambda h: apply(sweeps.ADJOINT, p, u + h * v), curved),
         "symmetry": _mismatch(w @ curved, v @ apply(sweeps.HESSIAN, w, u, p)),
     }
-    failed = [
-        f"{name} (relative error {error:.2g})" for name, error in errors.items() if not error <= tolerance
-    ]
+    failed = [f"{name} (relative error {error:.2g})" for name, error in errors.items() if not error <= tolerance]
     if failed:
         raise InputError(f"the equation's operators fail these tests: {', '.join(failed)}")
     return errors

@@ -88,9 +88,7 @@ class Branches:
             for side in (1, -1):
                 start = iterate.noise + side * 0.1 * iterate.length * mode
                 with contextlib.suppress(ComputationError):
-                    self.add(
-                        lbfgs(search, Goal(iterate.target, start, search.options.tolerance)), descents + 1
-                    )
+                    self.add(lbfgs(search, Goal(iterate.target, start, search.options.tolerance)), descents + 1)
 
     def lowest(self) -> Instanton:
         """The point of least action, with the other minima as its alternatives."""

@@ -103,23 +103,15 @@ class Continuation:
                 )
             return settle_from(search, target, self.anchor.noise)
         placed = {self._position(point, line): point.noise for point in self._history}
-        known = [
-            (0.0, self.anchor.noise),
-            *((place, placed[place]) for place in sorted(p for p in placed if p > 0)),
-        ]
+        known = [(0.0, self.anchor.noise), *((place, placed[place]) for place in sorted(p for p in placed if p > 0))]
         step, failure = 1 - known[-1][0], None
         for _ in range(0 if self.degenerate and len(known) == 1 else _ATTEMPTS):
             last = known[-1][0] + step > 1 - 1e-9
             position = 1.0 if last else known[-1][0] + step
             guess = self._predict(known, position, line)
-            tolerance = (
-                search.options.tolerance if last else max(_WAYPOINT_TOLERANCE, search.options.tolerance)
-            )
+            tolerance = search.options.tolerance if last else max(_WAYPOINT_TOLERANCE, search.options.tolerance)
             goal = Goal(
-                target if last else self.anchor.target + position * line,
-                guess,
-                tolerance,
-                _TRUST * norm(guess),
+                target if last else self.anchor.target + position * line, guess, tolerance, _TRUST * norm(guess)
             )
             try:
                 found = OPTIMISERS[search.options.method](search, goal)
@@ -165,8 +157,4 @@ class Continuation:
                 scale = 4 * low if high == math.inf else high / 4 if low == 0 else math.sqrt(low * high)
                 if high < 1.01 * low:
                     break
-        raise (
-            unreachable("no noise was found that moves the observable towards the target")
-            if finite
-            else blow_up()
-        )
+        raise (unreachable("no noise was found that moves the observable towards the target") if finite else blow_up())

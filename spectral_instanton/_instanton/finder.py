@@ -64,7 +64,7 @@ class Finder:
             offsets = targets - self.outward.anchor.target
         except ComputationError:
             return list(range(len(targets)))
-        distances = np.linalg.norm(offsets, axis=1)
+        distances = np.hypot.reduce(np.abs(offsets), axis=1)
         rays = np.round(offsets / np.maximum(distances, 1e-300)[:, None], 9)
         return np.lexsort((distances, *rays.T)).tolist()
 
@@ -79,9 +79,7 @@ class Finder:
                 self.outward.remember(Waypoint(resumed.target, resumed.noise))
         if not self._starts:
             return self.outward.reach(target)
-        own_target, noise = min(
-            self._starts, key=lambda start: 0 if start[0] is None else norm(start[0] - target)
-        )
+        own_target, noise = min(self._starts, key=lambda start: 0 if start[0] is None else norm(start[0] - target))
         if not noise.any():
             return self.outward.reach(target)
         near = settle_from(search, target if own_target is None else own_target, noise)

@@ -64,16 +64,12 @@ class Instanton:
     def _p_at(self, nodes: Any) -> Array:
         grid = self.problem._grid
         momenta = Path(self.problem, self.noise).momenta(np.atleast_1d(self.slope), nodes)
-        return self.problem.equation.to_physical(
-            momenta if grid is None else momenta / grid.length**grid.dimension
-        )
+        return self.problem.equation.to_physical(momenta if grid is None else momenta / grid.length**grid.dimension)
 
     def _summary(self) -> dict[str, Any]:
         """The fields that are small."""
         return {
-            f.name: getattr(self, f.name)
-            for f in fields(self)
-            if f.name not in ("problem", "noise", "alternatives")
+            f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("problem", "noise", "alternatives")
         }
 
     def _parts(self) -> tuple[list[dict[str, Any]], Array]:
@@ -84,16 +80,13 @@ class Instanton:
     @staticmethod
     def _from_parts(problem: Problem, summaries: list[dict[str, Any]], noises: Array) -> "Instanton":
         first, *others = (
-            Instanton(problem, noise=noise, **summary)
-            for summary, noise in zip(summaries, noises, strict=True)
+            Instanton(problem, noise=noise, **summary) for summary, noise in zip(summaries, noises, strict=True)
         )
         first.alternatives = others
         return first
 
     def __post_init__(self) -> None:
-        self.target, self.slope = (
-            scalar_if_single(np.atleast_1d(value)) for value in (self.target, self.slope)
-        )
+        self.target, self.slope = (scalar_if_single(np.atleast_1d(value)) for value in (self.target, self.slope))
 
     def _expansion(self) -> Expansion:
         return Expansion(Path(self.problem, self.noise), np.atleast_1d(self.slope))

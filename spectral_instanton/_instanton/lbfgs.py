@@ -14,6 +14,7 @@ from .._core.errors import ComputationError
 from .search import Goal, Iterate, Search, unreachable
 
 _MEMORY = 20
+_FIRST_PENALTY = 30.0
 
 
 class _Lagrangian:
@@ -38,18 +39,13 @@ class _Lagrangian:
         for moved, changed, product in reversed(self.pairs):
             factors.append(moved @ step / product)
             step -= factors[-1] * changed
-        step -= (
-            np.linalg.solve(np.linalg.inv(self.metric) / self.penalty + at.gram, at.gradient @ step)
-            @ at.gradient
-        )
+        step -= np.linalg.solve(np.linalg.inv(self.metric) / self.penalty + at.gram, at.gradient @ step) @ at.gradient
         for moved, changed, product in self.pairs:
             step += (factors.pop() - changed @ step / product) * moved
         return step
 
 
-def _line_search(
-    search: Search, goal: Goal, function: _Lagrangian, at: Iterate, step: Array
-) -> Iterate | None:
+def _line_search(search: Search, goal: Goal, function: _Lagrangian, at: Iterate, step: Array) -> Iterate | None:
     """Bisect for the Wolfe conditions. Within round-off of the value, the derivative alone decides."""
     descent, value = function.gradient(at) @ step, function.value(at)
     longest = 0.5 * at.length / norm(step) if at.length else 1.0
@@ -59,9 +55,7 @@ def _line_search(
             trial = search.evaluate(at.noise + length * step, goal.target)
             derivative = function.gradient(trial) @ step
             rise = function.value(trial) - value
-            falls = rise <= 1e-4 * length * descent or (
-                rise <= 1e-11 * at.length**2 and derivative < -0.9 * descent
-            )
+            falls = rise <= 1e-4 * length * descent or (rise <= 1e-11 * at.length**2 and derivative < -0.9 * descent)
         except ComputationError:
             falls = False
         if falls and (derivative >= 0.9 * descent or length >= longest):
@@ -74,7 +68,7 @@ def _line_search(
 def lbfgs(search: Search, goal: Goal) -> Iterate:
     """Minimise |ξ|²/2 subject to F(ξ) = a. Being a descent method, this also leads away from saddles."""
     at = search.evaluate(goal.start, goal.target)
-    function = _Lagrangian(at, at.inverse_gram @ (at.gradient @ at.noise), 30.0)
+    function = _Lagrangian(at, at.inverse_gram @ (at.gradient @ at.noise), _FIRST_PENALTY)
     last_miss, stalled = np.inf, False
     for _ in range(search.options.max_iterations):
         if at.error <= goal.tolerance:
@@ -86,9 +80,7 @@ def lbfgs(search: Search, goal: Goal) -> Iterate:
             function.multiplier = function.updated_multiplier(at)
             drift = np.trace(function.metric @ at.gram) / len(at.gram)
             if miss > 0.5 * last_miss or not 0.5 < drift < 2:
-                function = _Lagrangian(
-                    at, function.multiplier, function.penalty * (4 if miss > 0.5 * last_miss else 1)
-                )
+                function = _Lagrangian(at, function.multiplier, function.penalty * (4 if miss > 0.5 * last_miss else 1))
             last_miss = np.sqrt(at.miss @ function.metric @ at.miss)
             if stalled := function.penalty > 1e9:
                 break

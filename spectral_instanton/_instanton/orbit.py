@@ -31,8 +31,8 @@ class Orbit:
 
     Its m zero modes are fixed by m more constraints, `gauges`·δu(0) = 0. The density is then the joint
     density of observable and gauges, times exp(`log_volume`): the volume of the orbit and the
-    Faddeev–Popov determinant. See Schorlepp, Grafke and Grauer, "Symmetries and zero modes in sample path
-    large deviations", for the same factor from a regularised determinant.
+    Faddeev–Popov determinant. See Schorlepp, Grafke and Grauer (arXiv:2208.08413), for the same factor
+    from a regularised determinant.
     """
 
     def __init__(self, path: Path) -> None:
@@ -68,9 +68,7 @@ class Orbit:
         noise = transformed(self.path, transformation)
         if abs(norm(noise) / norm(self.path.noise) - 1) > _SYMMETRY_TOLERANCE:
             return False
-        return self._keeps_value(
-            states_along(self.problem, noise.reshape(self.path.noise.shape), [self.problem.steps])
-        )
+        return self._keeps_value(states_along(self.problem, noise.reshape(self.path.noise.shape), [self.problem.steps]))
 
     def _coincide(self, first: Array, second: Array) -> bool:
         """Whether some point on the orbit of the first signature is the second."""
@@ -88,9 +86,7 @@ class Orbit:
         return norm(a * np.exp(1j * charges @ angles) - b) <= _SAME * norm(a)
 
     def _angles(self, count: int) -> Array:
-        return np.array(
-            list(itertools.product(np.arange(count) * 2 * math.pi / count, repeat=len(self._periods)))
-        )
+        return np.array(list(itertools.product(np.arange(count) * 2 * math.pi / count, repeat=len(self._periods))))
 
     @functools.cached_property
     def images(self) -> list[tuple[Transformation, Array]]:
@@ -111,7 +107,7 @@ class Orbit:
 
     def copies(self, per_angle: int) -> list[Array]:
         """The noise of every mirror image, at `per_angle` even steps along each zero mode."""
-        rotations = [np.copy]
+        rotations: list[Transformation] = [np.copy]
         if len(self._periods):
             rotations = [self._torus.rotation(angles @ self._periods) for angles in self._angles(per_angle)]
         return [

@@ -28,9 +28,7 @@ class NoiseHistory:
             raise InputError("the start belongs to a problem of another dimension or kind of forcing")
         columns = {label: i for i, label in enumerate(map(tuple, self.labels.tolist()))}
         source = np.array([columns.get(tuple(label), -1) for label in problem._noise.labels.tolist()])
-        return _resample(self.values, self.duration, problem.steps, problem.duration)[:, source] * (
-            source >= 0
-        )
+        return _resample(self.values, self.duration, problem.steps, problem.duration)[:, source] * (source >= 0)
 
 
 def _resample(noise: Array, duration: float, steps: int, new_duration: float) -> Array:
@@ -39,9 +37,7 @@ def _resample(noise: Array, duration: float, steps: int, new_duration: float) ->
     places = len(noise) - 0.5 + (np.arange(steps) + 0.5 - steps) * ratio
     left = np.clip(np.floor(places).astype(int), 0, max(len(noise) - 2, 0))
     right, weight = np.minimum(left + 1, len(noise) - 1), (places - left)[:, None]
-    return (noise[left] + weight * (noise[right] - noise[left])) * (np.sqrt(ratio) * (places >= -0.5))[
-        :, None
-    ]
+    return (noise[left] + weight * (noise[right] - noise[left])) * (np.sqrt(ratio) * (places >= -0.5))[:, None]
 
 
 def assess(iterate: Iterate) -> tuple[float, float, list[str]]:
@@ -53,10 +49,8 @@ def assess(iterate: Iterate) -> tuple[float, float, list[str]]:
     """
     problem = iterate.path.problem
     noise = _resample(iterate.path.noise, problem.duration, 2 * problem.steps, problem.duration)
-    states = states_along(problem, noise, 2 * problem.steps * np.arange(1, 9) // 8, problem._half_step_engine)
-    finer = norm(noise) ** 2 / 2 - iterate.slope @ (
-        problem._observable.values(states[-1:])[0] - iterate.target
-    )
+    states = states_along(problem, noise, [problem.steps * n // 4 for n in range(1, 9)], problem._half_step_engine)
+    finer = norm(noise) ** 2 / 2 - iterate.slope @ (problem._observable.values(states[-1:])[0] - iterate.target)
     step_error = float(4 / 3 * (iterate.action - finer))
     tail, warnings = 0.0, []
     if problem._grid is not None and states.any():

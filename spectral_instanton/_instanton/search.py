@@ -35,8 +35,7 @@ class SearchOptions:
 
 def blow_up() -> ComputationError:
     return ComputationError(
-        "the path blew up: raise time.steps (and model.points for a PDE), or choose a milder target",
-        "blow-up",
+        "the path blew up: raise time.steps (and model.points for a PDE), or choose a milder target", "blow-up"
     )
 
 
@@ -71,9 +70,7 @@ class Iterate:
         self.action = self.length**2 / 2 + float((self.slope + projected) @ self.miss) / 2
         scale = max(self.length, 1e-150)
         self.residual = norm(self.noise - projected @ self.gradient) / scale
-        round_off = (
-            1e-15 * np.sqrt(path.problem.steps) * (np.abs(path.observable_gradient) @ np.abs(path.final))
-        )
+        round_off = 1e-15 * np.sqrt(path.problem.steps) * (np.abs(path.observable_gradient) @ np.abs(path.final))
         miss = np.where(np.abs(self.miss) > 4 * (round_off + 1e-15 * np.abs(target)), self.miss, 0)
         self.constraint_residual = float(np.sqrt(abs(miss @ self.inverse_gram @ miss))) / scale
         self.error = max(self.residual, self.constraint_residual)
@@ -107,9 +104,7 @@ class Search:
         self.on_main_branch = False
 
     def evaluate(self, noise: Array, target: Array) -> Iterate:
-        self.monitor.checkpoint(
-            "search", lambda: {"target": target, "noise": noise} if self.on_main_branch else {}
-        )
+        self.monitor.checkpoint("search", lambda: {"target": target, "noise": noise} if self.on_main_branch else {})
         self.gradients += 1
         return Iterate(Path(self.problem, noise), target)
 

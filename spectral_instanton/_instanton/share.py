@@ -13,10 +13,8 @@ def share_instanton(problem: Problem, instanton: Instanton | None, team: Team) -
     if team.size == 1:
         assert instanton is not None
         return instanton
-    targets = [target for target in team.collect(instanton and instanton.target) if target is not None]
+    targets = [target for target in team.collect(None if instanton is None else instanton.target) if target is not None]
     if any(not np.array_equal(target, targets[0]) for target in targets):
-        raise InputError(
-            "the ranks hold different targets: pass comm=MPI.COMM_SELF to work on them separately"
-        )
+        raise InputError("the ranks hold different targets: pass comm=MPI.COMM_SELF to work on them separately")
     summaries, noises = instanton._parts() if instanton is not None and team.leads else ([], None)
     return Instanton._from_parts(problem, team.broadcast(summaries), team.broadcast_array(noises))

@@ -31,9 +31,7 @@ def _dissipation(dimension: int, viscosity: float) -> Observable:
     pairs = [(i, j) for i in range(dimension) for j in range(dimension)]
     return Observable(
         lambda s: 2 * viscosity * sum(s**2),
-        inner=lambda k: [
-            [0.5j * ((c == i) * k[j] + (c == j) * k[i]) for c in range(dimension)] for i, j in pairs
-        ],
+        inner=lambda k: [[0.5j * ((c == i) * k[j] + (c == j) * k[i]) for c in range(dimension)] for i, j in pairs],
     )
 
 

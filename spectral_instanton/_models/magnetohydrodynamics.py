@@ -8,11 +8,7 @@ from .. import SPDE, Grid, InputError, Observable
 
 
 def mhd(
-    points: int = 32,
-    dimension: int = 2,
-    viscosity: float = 1.0,
-    resistivity: float = 1.0,
-    length: float = tau,
+    points: int = 32, dimension: int = 2, viscosity: float = 1.0, resistivity: float = 1.0, length: float = tau
 ) -> SPDE:
     """u_t + P[(u·∇)u − (b·∇)b] − ν Δu = η_u and b_t + (u·∇)b − (b·∇)u − μ Δb = η_b, with μ = `resistivity`.
 
@@ -35,9 +31,7 @@ def mhd(
     def divergence(k: Any) -> list[list[Any]]:
         momentum = [[1j * (k[j] if c == i else k[i] * (c == j)) for i, j in symmetric] for c in range(n)]
         induction = [[1j * (k[j] * (c == i) - k[i] * (c == j)) for i, j in antisymmetric] for c in range(n)]
-        return [row + [0] * len(antisymmetric) for row in momentum] + [
-            [0] * len(symmetric) + row for row in induction
-        ]
+        return [row + [0] * len(antisymmetric) for row in momentum] + [[0] * len(symmetric) + row for row in induction]
 
     return SPDE(
         grid,
@@ -46,7 +40,5 @@ def mhd(
         linear=lambda k: [viscosity * sum(k**2)] * n + [resistivity * sum(k**2)] * n,
         pointwise=fluxes,
         outer=divergence,
-        observables={
-            "current": Observable(inner=lambda k: [0] * n + [-1j * k[1], 1j * k[0]] + [0] * (n - 2))
-        },
+        observables={"current": Observable(inner=lambda k: [0] * n + [-1j * k[1], 1j * k[0]] + [0] * (n - 2))},
     )

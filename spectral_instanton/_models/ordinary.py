@@ -16,10 +16,7 @@ def two_mode() -> SDE:
     They use χ = diag(1, 1/4), T = 1 and 2000 steps.
     """
     return SDE(
-        2,
-        lambda u: [u[0] * u[1], -(u[0] ** 2)],
-        linear=[1, 4],
-        observables={"gradient": lambda u: -(u[0] + 2 * u[1])},
+        2, lambda u: [u[0] * u[1], -(u[0] ** 2)], linear=[1, 4], observables={"gradient": lambda u: -(u[0] + 2 * u[1])}
     )
 
 

@@ -42,11 +42,7 @@ def _curve(axes: Any, results: Results, values: Array, **style: Any) -> None:
     good = np.array(results.status) == "ok"
     places = results.target if results.target.ndim == 1 else np.arange(len(results))
     order = np.argsort(places)
-    style = {
-        "marker": "o" if len(places) <= 45 else "",
-        "ms": 3,
-        "ls": "-" if results.target.ndim == 1 else "",
-    } | style
+    style = {"marker": "o" if len(places) <= 45 else "", "ms": 3, "ls": "-" if results.target.ndim == 1 else ""} | style
     axes.plot(places[order], np.where(good, values, np.nan)[order], **style)
 
 
@@ -57,18 +53,14 @@ def _logarithmic(axes: Any, curves: list[Array]) -> None:
     axes.set_ylabel("probability density ρ(a)")
     if finite := [curve[np.isfinite(curve)] for curve in curves if np.isfinite(curve).any()]:
         top = max(curve.max() for curve in finite)
-        bottom = max(
-            min(curve.min() for curve in finite), min(top - _DECADES, max(curve.min() for curve in finite))
-        )
+        bottom = max(min(curve.min() for curve in finite), min(top - _DECADES, max(curve.min() for curve in finite)))
         margin = 0.04 * (top - bottom) + 0.1
         axes.set_ylim(bottom - margin, top + margin)
 
 
 def _density(axes: Any, results: Results, noise: float, label: str, colour: Any) -> Array:
     values = results.log_pdf(noise) / _LN10
-    _curve(
-        axes, results, values, color=colour, ls="", marker="o", ms=3 if len(results) <= 45 else 0, label=label
-    )
+    _curve(axes, results, values, color=colour, ls="", marker="o", ms=3 if len(results) <= 45 else 0, label=label)
     with contextlib.suppress(InputError):
         density = results.density(noise)
         a = np.linspace(results.target.min(), results.target.max(), 1000)
@@ -85,9 +77,7 @@ def pdf_figure(results: Results, path: Path) -> None:
         axes.set(xlabel="a₀", ylabel="a₁")
     else:
         figure, axes = new_figure()
-        _logarithmic(
-            axes, [_density(axes, results, e, f"ε = {e:g}", f"C{i}") for i, e in enumerate(results.noise)]
-        )
+        _logarithmic(axes, [_density(axes, results, e, f"ε = {e:g}", f"C{i}") for i, e in enumerate(results.noise)])
         _label_target(axes, results)
         axes.legend()
     store(figure, path)

@@ -61,9 +61,7 @@ class _Group:
         self._axes[name] = self._group.create_dataset(name, data=values)
         self._axes[name].make_scale(name)
 
-    def empty(
-        self, name: str, axes: tuple[str, ...], shape: tuple[int, ...], dtype: Any, **options: Any
-    ) -> Any:
+    def empty(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...], dtype: Any, **options: Any) -> Any:
         dataset = self._group.create_dataset(name, shape, dtype, **options)
         for dimension, axis, length in zip(dataset.dims, axes, shape, strict=True):
             if axis not in self._axes:
@@ -108,9 +106,7 @@ def _write_paths(file: h5py.File, root: _Group, axis: str, results: Results) -> 
                 if name != "component":
                     root.axis(name, arrays["time" if name == "time" else "x"])
             shape = (len(results), *arrays["u"].shape)
-            fields = {
-                name: root.empty(name, (axis, *axes), shape, float, fillvalue=np.nan) for name in ("u", "p")
-            }
+            fields = {name: root.empty(name, (axis, *axes), shape, float, fillvalue=np.nan) for name in ("u", "p")}
         for name, dataset in fields.items():
             if name in arrays:
                 dataset[index] = arrays[name]
@@ -120,9 +116,7 @@ def _write_paths(file: h5py.File, root: _Group, axis: str, results: Results) -> 
                 group.create_dataset(name, data=array).attrs["axes"] = " ".join(_OWN_AXES[name])
 
 
-def write_results(
-    file: h5py.File, results: Results, tables: dict[str, list[Row]], provenance: dict[str, Any]
-) -> None:
+def write_results(file: h5py.File, results: Results, tables: dict[str, list[Row]], provenance: dict[str, Any]) -> None:
     file.attrs.update(format="spectral-instanton", format_version=FORMAT_VERSION)
     for name, value in {"settings": results.settings, "versions": package_versions(), **provenance}.items():
         file.attrs[name] = json.dumps(value)
@@ -139,9 +133,7 @@ def write_results(
     if results.noise:
         root.axis("noise", results.noise)
         root.put("log_pdf", ("noise", axis), [results.log_pdf(noise) for noise in results.noise])
-        root.put(
-            "log_tail_probability", ("noise", axis), [log_tails(results, noise) for noise in results.noise]
-        )
+        root.put("log_tail_probability", ("noise", axis), [log_tails(results, noise) for noise in results.noise])
     _write_paths(file, root, axis, results)
     for name, rows_of_table in tables.items():
         if rows_of_table:
@@ -238,16 +230,13 @@ def read_results(path: Path) -> tuple[Results, Any]:
         for index, branches in enumerate(file["branches"][()]):
             summary = {name: values[index] for name, values in columns.items()}
             summary = {
-                name: value.item() if isinstance(value, np.generic) else value
-                for name, value in summary.items()
+                name: value.item() if isinstance(value, np.generic) else value for name, value in summary.items()
             }
             summary["warnings"] = summary["warnings"].splitlines()
             arrays = functools.partial(_read_arrays, path.absolute(), index, summary["target"])
             points.append(Point(**summary, branches=branches[np.isfinite(branches[:, 0])], _arrays=arrays))
         groups = [file[f"tallies/{index}"] for index in range(len(file.get("tallies", ())))]
-        samples = [
-            from_tally({name: _read(data) for name, data in g.items()}, g.attrs["noise"]) for g in groups
-        ]
+        samples = [from_tally({name: _read(data) for name, data in g.items()}, g.attrs["noise"]) for g in groups]
         noise = file["noise"][()].tolist() if "noise" in file else []
         results = Results(points, noise, samples, json.loads(file.attrs["settings"]))
         return results, json.loads(file.attrs.get("fingerprint", "null"))

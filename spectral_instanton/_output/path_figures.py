@@ -11,13 +11,9 @@ from .._spectral.fftw import real_forward
 from .figures import new_figure, store
 
 
-def _image(
-    axes: Any, values: Array, horizontal: Array, vertical: Array, title: str, limit: float = 0.0
-) -> None:
+def _image(axes: Any, values: Array, horizontal: Array, vertical: Array, title: str, limit: float = 0.0) -> None:
     limit = limit or np.abs(values).max() or 1.0
-    mesh = axes.pcolormesh(
-        horizontal, vertical, values, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="nearest"
-    )
+    mesh = axes.pcolormesh(horizontal, vertical, values, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="nearest")
     axes.figure.colorbar(mesh, ax=axes)
     axes.set_title(title)
 

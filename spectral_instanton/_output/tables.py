@@ -32,21 +32,17 @@ def _cell(value: Any) -> str:
 
 def _flattened(row: Row) -> Row:
     """Arrays become the columns name_0, name_1, …"""
-    flat = {}
+    flat: Row = {}
     for name, value in row.items():
         flat |= (
-            {f"{name}_{i}": part for i, part in enumerate(value)}
-            if isinstance(value, np.ndarray)
-            else {name: value}
+            {f"{name}_{i}": part for i, part in enumerate(value)} if isinstance(value, np.ndarray) else {name: value}
         )
     return flat
 
 
 def write_csv(path: Path, rows: Iterable[Row]) -> None:
     flat, text = [_flattened(row) for row in rows], io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(name for row in flat for name in row)), lineterminator="\n"
-    )
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in flat for name in row)), lineterminator="\n")
     writer.writeheader()
     writer.writerows({name: _cell(value) for name, value in row.items()} for row in flat)
     write_bytes(path, text.getvalue().encode())
@@ -70,9 +66,7 @@ def pdf_rows(results: Results) -> list[Row]:
             "status": point.status,
         }
         for noise in results.noise
-        for point, density, tail in zip(
-            results, results.log_pdf(noise), log_tails(results, noise), strict=True
-        )
+        for point, density, tail in zip(results, results.log_pdf(noise), log_tails(results, noise), strict=True)
     ]
 
 
@@ -106,9 +100,7 @@ def _estimate_rows(results: Results, estimate: Estimate) -> list[Row]:
     rest = ("log_prefactor", "effective_samples", "width_bias", "log_dirichlet", "log_dirichlet_error")
     theory = {"log_pdf_theory": Results(own).log_pdf(estimate.noise)[0] if own else math.nan}
     return [
-        {name: getattr(estimate, name) for name in first}
-        | theory
-        | {name: getattr(estimate, name) for name in rest}
+        {name: getattr(estimate, name) for name in first} | theory | {name: getattr(estimate, name) for name in rest}
     ]
 
 
@@ -119,9 +111,7 @@ def sampling_rows(results: Results) -> list[Row]:
         | {"method": part.method, "samples": part.samples, "blown_up": part.blown_up}
         | {"status": "failed" if math.isnan(row["log_pdf"]) else "ok", "warnings": part.warnings}
         for part in results.samples
-        for row in (
-            _histogram_rows(results, part) if isinstance(part, Histogram) else _estimate_rows(results, part)
-        )
+        for row in (_histogram_rows(results, part) if isinstance(part, Histogram) else _estimate_rows(results, part))
     ]
 
 
@@ -134,7 +124,5 @@ def moment_rows(results: Results) -> list[Row]:
         if isinstance(part, Histogram):
             values = {name: value for name, (value, _) in part.moments.items()}
             errors = {f"{name}_error": error for name, (_, error) in part.moments.items()}
-            rows.append(
-                {"source": "direct", "noise": part.noise, **values, **errors, "warnings": part.warnings}
-            )
+            rows.append({"source": "direct", "noise": part.noise, **values, **errors, "warnings": part.warnings})
     return rows

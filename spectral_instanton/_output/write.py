@@ -22,13 +22,7 @@ RESULTS_FILE = "results.h5"
 STORE = "store"
 _FIGURES = ("pdf", "action", "prefactor", "instanton", "spectrum", "sampling", "moments")
 _TABLES = ("instantons", "pdf", "sampling", "moments")
-FILES = (
-    RESULTS_FILE,
-    "fields.h5",
-    "fields.xdmf",
-    *(f"{n}.csv" for n in _TABLES),
-    *(f"{n}.png" for n in _FIGURES),
-)
+FILES = (RESULTS_FILE, "fields.h5", "fields.xdmf", *(f"{n}.csv" for n in _TABLES), *(f"{n}.png" for n in _FIGURES))
 
 
 def _remove(directory: Path, names: Any) -> None:

@@ -19,9 +19,7 @@ from .hdf5 import new_file
 
 def _item(parent: Element, shape: Any, text: str, source: str) -> None:
     dimensions = " ".join(map(str, shape))
-    SubElement(
-        parent, "DataItem", Dimensions=dimensions, NumberType="Float", Precision="4", Format=source
-    ).text = text
+    SubElement(parent, "DataItem", Dimensions=dimensions, NumberType="Float", Precision="4", Format=source).text = text
 
 
 def _attributes(name: str, field: Array, dimension: int) -> Iterator[tuple[str, Array]]:
@@ -62,11 +60,7 @@ def write_xdmf(directory: Path, results: Results) -> None:
                         file[f"{label}_{row}/{index}"] = values
                         kind = "Scalar" if values.shape[-1] == 1 else "Vector"
                         attribute = SubElement(
-                            grids[index],
-                            "Attribute",
-                            Name=f"{label}_{row}",
-                            AttributeType=kind,
-                            Center="Node",
+                            grids[index], "Attribute", Name=f"{label}_{row}", AttributeType=kind, Center="Node"
                         )
                         _item(attribute, values.shape, f"fields.h5:/{label}_{row}/{index}", "HDF")
     indent(root)

@@ -22,22 +22,13 @@ def _expressions(trace: Trace, inputs: list[Any]) -> list[Any]:
         if name == "input":
             values.append(inputs[operands[0]])
         elif name == "literal":
-            values.append(
-                sympy.Integer(operands[0]) if operands[0] % 1 == 0 else sympy.Float(operands[0], 17)
-            )
+            values.append(sympy.Integer(operands[0]) if operands[0] % 1 == 0 else sympy.Float(operands[0], 17))
         elif name == "parameter":
             values.append(sympy.Symbol(f"c{operands[0]}", real=True))
         else:
             function = getattr(sympy, FUNCTIONS[name]) if name in FUNCTIONS else getattr(operator, name)
             values.append(function(*(values[index] for index in operands)))
     return [values[index] for index in trace.outputs]
-
-
-def _derivative(expression: Any, symbol: Any) -> Any:
-    if symbol not in expression.free_symbols:
-        return sympy.S.Zero
-    # The kink of abs has measure zero.
-    return expression.diff(symbol).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
 
 
 def _loop(name: str, results: list[Any], reads: dict[str, list[Any]], trace: Trace, on_grid: bool) -> str:
@@ -71,14 +62,23 @@ def source_code(trace: Trace, on_grid: bool) -> str:
     v = list(sympy.symbols(f"v:{trace.inputs}", real=True))
     w = list(sympy.symbols(f"w:{len(trace.outputs)}", real=True))
 
+    places = {x: i for i, x in enumerate(u)}
+
+    def partials(expression: Any) -> list[tuple[int, Any]]:
+        """Only those that are not zero, as large systems are sparse."""
+        present = sorted(places[x] for x in expression.free_symbols if x in places)
+        # The kink of abs has measure zero.
+        return [(i, expression.diff(u[i]).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)) for i in present]
+
     def along_v(expression: Any) -> Any:
-        present = expression.free_symbols
-        return sympy.Add(
-            *(_derivative(expression, x) * dx for x, dx in zip(u, v, strict=True) if x in present)
-        )
+        return sympy.Add(*(partial * v[i] for i, partial in partials(expression)))
 
     value = _expressions(trace, u)
-    adjoint = [sympy.Add(*(_derivative(g, x) * p for g, p in zip(value, w, strict=True))) for x in u]
+    terms: list[list[Any]] = [[] for _ in u]
+    for g, weight in zip(value, w, strict=True):
+        for i, partial in partials(g):
+            terms[i].append(partial * weight)
+    adjoint = [sympy.Add(*column) for column in terms]
     loops = {
         "value": (value, {"source": u}),
         "tangent": ([along_v(g) for g in value], {"source": v, "base": u}),

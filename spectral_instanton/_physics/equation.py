@@ -49,17 +49,13 @@ def checked_generators(symmetries: Sequence[ArrayLike], size: int) -> list[Array
     for symmetry in symmetries:
         matrix = finite_array("a symmetry", symmetry)
         if matrix.shape != (size, size) or not matrix.any() or not np.allclose(matrix, -matrix.T, atol=0):
-            raise InputError(
-                f"a symmetry must be given by a non-zero antisymmetric {size} × {size} generator"
-            )
+            raise InputError(f"a symmetry must be given by a non-zero antisymmetric {size} × {size} generator")
         speeds = np.abs(np.linalg.eigvalsh(1j * matrix))
         slowest = speeds[speeds > 1e-9 * speeds.max()].min()
         scales = [turns / slowest for turns in range(1, 25)]
         closing = [s for s in scales if np.allclose(s * speeds, np.round(s * speeds), rtol=0, atol=1e-8)]
         if not closing:
-            raise InputError(
-                "the orbits of a symmetry must close: its frequencies need a small common multiple"
-            )
+            raise InputError("the orbits of a symmetry must close: its frequencies need a small common multiple")
         generators.append(matrix * closing[0])
     if any(not np.allclose(a @ b, b @ a) for a in generators for b in generators):
         raise InputError("the generators in `symmetries` must commute")
@@ -68,11 +64,7 @@ def checked_generators(symmetries: Sequence[ArrayLike], size: int) -> list[Array
 
 class _GridlessEquation(Equation):
     def __init__(
-        self,
-        size: int,
-        linear: ArrayLike,
-        observables: dict[str, Any] | None,
-        symmetries: Sequence[ArrayLike],
+        self, size: int, linear: ArrayLike, observables: dict[str, Any] | None, symmetries: Sequence[ArrayLike]
     ) -> None:
         self.size = checks.count("size", size, 1, MAX_SDE_SIZE)
         self._linear = finite_array("linear", linear)

@@ -81,9 +81,7 @@ def _homogeneous(
             raise InputError("the forcing spectrum must give one value for each wavenumber, none negative")
         variances = np.broadcast_to(amplitude * values / grid.length**grid.dimension, modes.shape)
         if not variances.any():
-            raise InputError(
-                f"the forcing reaches no mode: this grid has wavenumbers from {k[1]:.4g} to {k.max():.4g}"
-            )
+            raise InputError(f"the forcing reaches no mode: this grid has wavenumbers from {k[1]:.4g} to {k.max():.4g}")
         kept = variances > _NEGLIGIBLE * variances.max()
         per_field = equation._amplitudes // equation._vectors
         chosen = range(equation._vectors) if fields is None else np.ravel(fields).tolist()
@@ -91,9 +89,7 @@ def _homogeneous(
         if not forced:
             raise InputError("fields must name at least one field to force")
         amplitudes = [field * per_field + i for field in forced for i in range(per_field)]
-        held, mode, part = (
-            a.ravel() for a in np.meshgrid(amplitudes, np.flatnonzero(kept), [0, 1], indexing="ij")
-        )
+        held, mode, part = (a.ravel() for a in np.meshgrid(amplitudes, np.flatnonzero(kept), [0, 1], indexing="ij"))
         return NoiseFactor(
             equation.size,
             coordinates=2 * (held * grid._mode_count + modes[mode]) + part,
@@ -121,22 +117,13 @@ def mexican_hat(
 
     def shape(k: Array, dimension: int) -> Array:
         with np.errstate(all="ignore"):
-            return (
-                (2 * np.pi) ** (dimension / 2)
-                * scale ** (dimension + 2)
-                * k**2
-                * np.exp(-((k * scale) ** 2) / 2)
-            )
+            return (2 * np.pi) ** (dimension / 2) * scale ** (dimension + 2) * k**2 * np.exp(-((k * scale) ** 2) / 2)
 
     return _homogeneous(shape, amplitude, k_min, k_max, fields)
 
 
 def flat_band(
-    k_max: float | None = None,
-    *,
-    amplitude: float = 1.0,
-    k_min: float = 0.0,
-    fields: Sequence[int] | None = None,
+    k_max: float | None = None, *, amplitude: float = 1.0, k_min: float = 0.0, fields: Sequence[int] | None = None
 ) -> Forcing:
     """χ̂(k) = amplitude for k_min ≤ |k| ≤ k_max. See `mexican_hat` for the conventions."""
     return _homogeneous(lambda k, dimension: 1.0, amplitude, k_min, k_max, fields)
@@ -156,9 +143,7 @@ def spectrum(
         return _homogeneous(lambda k, dimension: function(k), amplitude, k_min, k_max, fields)
     table = finite_array("the forcing spectrum", values)
     if table.ndim != 2 or table.shape[1] != 2 or not len(table):
-        raise InputError(
-            f"a spectrum table needs two columns, k and the spectrum, not the shape {table.shape}"
-        )
+        raise InputError(f"a spectrum table needs two columns, k and the spectrum, not the shape {table.shape}")
     known, heights = table[np.argsort(table[:, 0])].T
     if (table < 0).any() or (np.diff(known) == 0).any():
         raise InputError("a spectrum table must hold no negative number, and no wavenumber twice")
@@ -174,9 +159,7 @@ def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
     """The eigenpairs that matter, with signs that do not depend on the LAPACK at hand."""
     variances, directions = np.linalg.eigh(matrix)
     if variances[0] < -1e-12 * np.abs(variances).max():
-        raise InputError(
-            f"the covariance is not positive semi-definite: it has the eigenvalue {variances[0]:.4g}"
-        )
+        raise InputError(f"the covariance is not positive semi-definite: it has the eigenvalue {variances[0]:.4g}")
     kept = variances > 10 * _NEGLIGIBLE * variances[-1]
     signs = np.where(np.sin(np.arange(1, len(matrix) + 1)) @ directions < 0, -1, 1)
     return variances[kept], (directions * signs)[:, kept]
@@ -189,15 +172,11 @@ def covariance(matrix: ArrayLike, *, amplitude: float = 1.0) -> Forcing:
     """
     given = np.atleast_1d(finite_array("the covariance", matrix)) * checks.positive("amplitude", amplitude)
     if given.ndim > 2 or given.shape != given.shape[:1] * given.ndim:
-        raise InputError(
-            f"the covariance must be a square matrix or its diagonal, not of shape {given.shape}"
-        )
+        raise InputError(f"the covariance must be a square matrix or its diagonal, not of shape {given.shape}")
     if not given.any():
         raise InputError("the covariance is zero: nothing is forced")
     if given.ndim == 1 and given.min() < 0:
-        raise InputError(
-            f"the covariance is not positive semi-definite: it has the variance {given.min():.4g}"
-        )
+        raise InputError(f"the covariance is not positive semi-definite: it has the variance {given.min():.4g}")
     if np.abs(given - given.T).max() > 1e-12 * np.abs(given).max():
         raise InputError("the covariance must be symmetric")
     pairs = _eigenpairs(given) if given.ndim == 2 else None
@@ -211,9 +190,7 @@ def covariance(matrix: ArrayLike, *, amplitude: float = 1.0) -> Forcing:
             return NoiseFactor(size, forced, np.sqrt(given[forced]), forced[:, None])
         variances, directions = pairs or (given, np.eye(size))
         if isinstance(equation, SPDE):
-            fields = (directions * np.sqrt(variances)).T.reshape(
-                -1, equation.components, *equation.grid.shape
-            )
+            fields = (directions * np.sqrt(variances)).T.reshape(-1, equation.components, *equation.grid.shape)
             columns = equation._project(fields)
             if np.abs(columns).max() < 1e-12 * np.abs(fields).max():
                 raise InputError("the covariance forces only modes that dealiasing removes")

@@ -17,17 +17,17 @@ from .spde import SPDE, multiplier_matrix
 
 
 class _Probes:
-    """A few linear functionals of the state, behind the interface of `Multiplier`."""
+    """A few linear functionals of the state, behind the interface of `Multiplier`. No rows: the state itself."""
 
-    def __init__(self, rows: Array) -> None:
+    def __init__(self, rows: Array | None, size: int) -> None:
         self._rows = rows
-        self.fields = len(rows)
+        self.fields = size if rows is None else len(rows)
 
     def synthesise(self, states: Array) -> Array:
-        return (states @ self._rows.T)[:, :, None]
+        return (states if self._rows is None else states @ self._rows.T)[:, :, None]
 
     def analyse(self, fields: Array) -> Array:
-        return fields[:, :, 0] @ self._rows
+        return fields[:, :, 0] if self._rows is None else fields[:, :, 0] @ self._rows
 
 
 class Measurement:
@@ -36,7 +36,6 @@ class Measurement:
     def __init__(self, fields: _Probes | Multiplier, function: Pointwise | None) -> None:
         self._fields, self._function = fields, function
         self.size = fields.fields if function is None else function.outputs
-        self.linear = function is None
 
     def values(self, states: Array) -> Array:
         """From (rows, state) to (rows, size)."""
@@ -48,9 +47,7 @@ class Measurement:
         """∇O, as (size, state)."""
         base = self._fields.synthesise(state[None])[0]
         seeds = np.repeat(np.eye(self.size)[:, :, None], base.shape[1], axis=2)
-        return self._fields.analyse(
-            seeds if self._function is None else self._function.apply("adjoint", seeds, base)
-        )
+        return self._fields.analyse(seeds if self._function is None else self._function.apply("adjoint", seeds, base))
 
     def hessian(self, state: Array, weights: Array, columns: Array) -> Array:
         """(∇∇O, weights) applied to each row of `columns`."""
@@ -70,7 +67,8 @@ class Measurement:
 class Observable:
     """The quantity whose density is wanted: `function` of some values of the final state.
 
-    For an SDE, those values are u itself. On a grid they are the fields IFFT[`inner`·u] (see `SPDE`),
+    For an SDE, those values are u itself, or the matrix `inner` times u.
+    On a grid they are the fields IFFT[`inner`·u] (see `SPDE`),
     taken at the origin, or at the position or positions `at` (all fields of the first, then of the next).
     With `mean`, the result of `function` is averaged over the box instead. `function` returns one number
     or several; without it, the values themselves are the observable.
@@ -96,27 +94,28 @@ class Observable:
             matrix = multiplier_matrix("the observable's inner", inner, equation.grid, equation.components, 1)
             matrix = equation._on_amplitudes(matrix)
             fields = Multiplier(transform, matrix) if self._mean else self._probes(equation, matrix)
-        elif self._inner is not None or self._at is not None or self._mean:
-            raise InputError("an observable's inner, at and mean need an equation on a grid")
+        elif self._at is not None or self._mean:
+            raise InputError("an observable's at and mean need an equation on a grid")
         else:
-            fields = _Probes(np.eye(equation.size))
+            rows = None if self._inner is None else np.atleast_2d(finite_array("the observable's inner", self._inner))
+            if rows is not None and rows.shape[1:] != (equation.size,):
+                raise InputError(
+                    f"the observable's inner must have {equation.size} columns, not the shape {rows.shape}"
+                )
+            fields = _Probes(rows, equation.size)
         if self._function is None:
             return Measurement(fields, None)
         scalar = isinstance(equation, SPDE) and fields.fields == 1
-        return Measurement(
-            fields, Pointwise("the observable", self._function, fields.fields, scalar, self._mean)
-        )
+        return Measurement(fields, Pointwise("the observable", self._function, fields.fields, scalar, self._mean))
 
     def _probes(self, equation: SPDE, matrix: Array) -> _Probes:
         grid = equation.grid
         positions = np.zeros(grid.dimension) if self._at is None else finite_array("at", self._at)
         if not positions.size or (grid.dimension > 1 and positions.shape[-1:] != (grid.dimension,)):
-            raise InputError(
-                f"at must be a position with {grid.dimension} coordinates, or a list of positions"
-            )
+            raise InputError(f"at must be a position with {grid.dimension} coordinates, or a list of positions")
         waves = np.exp(1j * positions.reshape(-1, grid.dimension) @ grid._wavevectors) * grid._weights
         rows = np.ascontiguousarray((waves[:, None, None] * matrix).conj())
-        return _Probes(rows.reshape(-1, equation.size // 2).view(float))
+        return _Probes(rows.reshape(-1, equation.size // 2).view(float), equation.size)
 
 
 def _index(name: str, value: Any, size: int) -> int:
@@ -163,9 +162,7 @@ def _vorticity(equation: SPDE, at: Any = None) -> Observable:
     return _probe(equation, lambda k: {0: -1j * k[1], 1: 1j * k[0]}, at)
 
 
-def _increment(
-    equation: SPDE, separation: float, component: int = 0, axis: int = 0, at: Any = None
-) -> Observable:
+def _increment(equation: SPDE, separation: float, component: int = 0, axis: int = 0, at: Any = None) -> Observable:
     half = checks.positive("separation", separation) / 2
     component = _index("component", component, equation.components)
     axis = _index("axis", axis, equation.grid.dimension)
@@ -178,7 +175,7 @@ def _energy(equation: Equation) -> Observable:
 
 def _coordinate(equation: Equation, component: int = 0) -> Observable:
     component = _index("component", component, equation.size)
-    return Observable(lambda u: u[component])
+    return Observable(inner=np.eye(1, equation.size, component))
 
 
 _ON_A_GRID = {

@@ -69,9 +69,7 @@ class Pointwise:
             _compiled[self._name] = dict(zip(KERNELS, compiled, strict=True))
         return {kernel: function.address for kernel, function in _compiled[self._name].items()}
 
-    def apply(
-        self, kernel: str, source: Array, base: Array | None = None, weight: Array | None = None
-    ) -> Array:
+    def apply(self, kernel: str, source: Array, base: Array | None = None, weight: Array | None = None) -> Array:
         """One of the four functions on `source` of shape (rows, values, points)."""
         rows, _, points = source.shape
         target = np.empty((rows, self.outputs if kernel in ("value", "tangent") else self.inputs, points))

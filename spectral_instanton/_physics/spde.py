@@ -50,9 +50,7 @@ def _stacked(name: str, value: Any, modes: int) -> Array:
         return np.array(parts)
     array = np.asarray(value)
     if array.dtype.kind not in "iufc" or array.shape not in ((), (modes,)):
-        raise InputError(
-            f"each entry of {name} must be a number or an array shaped like k, not {value!r:.60}"
-        )
+        raise InputError(f"each entry of {name} must be a number or an array shaped like k, not {value!r:.60}")
     return np.broadcast_to(array.astype(complex), modes)
 
 
@@ -125,9 +123,7 @@ class SPDE(Equation):
         self.components = checks.count("components", components, 1, 64)
         self.solenoidal = checks.flag("solenoidal", solenoidal)
         if solenoidal and (grid.dimension == 1 or self.components % grid.dimension):
-            raise InputError(
-                "solenoidal fields need 2 or 3 dimensions, and as many components for each vector"
-            )
+            raise InputError("solenoidal fields need 2 or 3 dimensions, and as many components for each vector")
         self._vectors = self.components // grid.dimension if solenoidal else self.components
         self._amplitudes = self.components - self._vectors if solenoidal else self.components
         self._linear, self._inner, self._outer = linear, inner, outer
@@ -181,9 +177,7 @@ class SPDE(Equation):
     def _rates(self) -> Array:
         rates = evaluate_multiplier("linear", self._linear, self.grid)
         if rates.shape[:-1] not in ((), (self.components,)):
-            raise InputError(
-                f"linear must have one entry or {self.components}, not the shape {rates.shape[:-1]}"
-            )
+            raise InputError(f"linear must have one entry or {self.components}, not the shape {rates.shape[:-1]}")
         modes = self.grid._mode_count
         rates = np.broadcast_to(rates, (self.components, modes)).reshape(self._vectors, -1, modes)
         if (rates != rates[:, :1]).any():
@@ -193,10 +187,7 @@ class SPDE(Equation):
     def _to_coefficients(self, states: Array) -> Array:
         """Weighted Fourier coefficients, as (..., components, modes)."""
         amplitudes = states.view(complex).reshape(*states.shape[:-1], self._amplitudes, -1)
-        if self.solenoidal:
-            coefficients = np.einsum("cam,...am->...cm", self._basis, amplitudes)
-        else:
-            coefficients = amplitudes.copy()
+        coefficients = np.einsum("cam,...am->...cm", self._basis, amplitudes) if self.solenoidal else amplitudes.copy()
         coefficients[..., 0] = coefficients[..., 0].real
         return coefficients
 
@@ -224,11 +215,7 @@ class SPDE(Equation):
         field = finite_array("a field", values)
         if field.ndim == dimension and self.components == 1:
             field = field[None]
-        if (
-            not field.size
-            or not field.ndim
-            or field.shape != (self.components, *field.shape[-1:] * dimension)
-        ):
+        if not field.size or not field.ndim or field.shape != (self.components, *field.shape[-1:] * dimension):
             raise InputError(f"a field must have the shape {self._physical_shape}, not {np.shape(values)}")
         state = self._project(field)
         if self.solenoidal:

@@ -29,9 +29,7 @@ class Torus:
         if equation._generators:
             generic = sum(np.sqrt(i + np.pi) * generator for i, generator in enumerate(equation._generators))
             self._vectors = vectors = np.linalg.eigh(1j * generic)[1]
-            speeds = [
-                np.diag(vectors.conj().T @ generator @ vectors).imag for generator in equation._generators
-            ]
+            speeds = [np.diag(vectors.conj().T @ generator @ vectors).imag for generator in equation._generators]
             declared = np.rint(speeds).astype(int).T
         self.charges = np.hstack([declared.repeat(len(modes), axis=0), np.tile(modes, (self._width, 1))])
         self.dimension = self.charges.shape[1]

@@ -84,13 +84,9 @@ class Task:
         """H at a node on rows. `base` holds the fields of the path there; the last node needs none."""
         expansion, out = self.expansion, np.empty_like(columns)
         if base is None:
-            return expansion.problem._nonlinear(
-                sweeps.HESSIAN, columns, expansion.path.final, expansion.momenta[node]
-            )
+            return expansion.problem._nonlinear(sweeps.HESSIAN, columns, expansion.path.final, expansion.momenta[node])
         record = expansion.engine.record
-        sweeps.apply_operator(
-            record, sweeps.HESSIAN, None, expansion.momenta[node], columns, len(columns), base, out
-        )
+        sweeps.apply_operator(record, sweeps.HESSIAN, None, expansion.momenta[node], columns, len(columns), base, out)
         return out
 
     def final_curvature(self, columns: Array) -> Array:
@@ -114,9 +110,7 @@ class Determinant:
         diagonal = factors.diagonal()
         self.log += power * float(np.log(np.abs(diagonal)).sum())
         self.sign *= (-1) ** int((diagonal < 0).sum() + (pivots != np.arange(len(pivots))).sum())
-        return lambda columns: (
-            scipy.linalg.lapack.dgetrs(factors, pivots, columns)[0] if columns.size else columns
-        )
+        return lambda columns: scipy.linalg.lapack.dgetrs(factors, pivots, columns)[0] if columns.size else columns
 
 
 def not_finite() -> ComputationError:
@@ -140,9 +134,7 @@ def close(determinant: Determinant, core: Array, curvature: Array, constraints: 
     lengths = np.maximum(np.linalg.norm(constraints, axis=1), 1e-300)
     rows = constraints / lengths[:, None]
     scale = np.abs(core).max(initial=1e-300)
-    bordered = np.block(
-        [[np.eye(size) + core @ curvature, core @ rows.T / scale], [-rows, np.zeros((count, count))]]
-    )
+    bordered = np.block([[np.eye(size) + core @ curvature, core @ rows.T / scale], [-rows, np.zeros((count, count))]])
     total = Determinant(determinant.log + 2 * np.log(lengths).sum() + count * np.log(scale), determinant.sign)
     total.multiply(bordered)
     if not np.isfinite(total.log):

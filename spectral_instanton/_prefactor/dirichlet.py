@@ -54,9 +54,7 @@ def _inverse(chi: Array, alpha: float) -> Array:
     return np.linalg.inv(chi)
 
 
-def _factor(
-    determinant: Determinant, instanton: Instanton, jacobians: Array, alpha: float
-) -> DirichletFactor:
+def _factor(determinant: Determinant, instanton: Instanton, jacobians: Array, alpha: float) -> DirichletFactor:
     if determinant.sign < 0 or not np.isfinite(determinant.log):
         raise ComputationError("the Dirichlet determinant is not positive: raise the number of steps")
     traces = np.trace(jacobians, axis1=1, axis2=2)
@@ -100,9 +98,7 @@ def gelfand_yaglom(instanton: Instanton, alpha: float = 1.0) -> DirichletFactor:
     # Y⁻¹ does not exist at the start itself.
     lead = 1e-9 * instanton.problem.duration
     start = np.concatenate([lead * chi, chi], axis=None)
-    solution = solve_ivp(
-        derivative, (times[0] + lead, 0), start, "DOP853", rtol=1e-9, atol=1e-12 * np.abs(chi).max()
-    )
+    solution = solve_ivp(derivative, (times[0] + lead, 0), start, "DOP853", rtol=1e-9, atol=1e-12 * np.abs(chi).max())
     y = solution.y[: chi.size, -1].reshape(chi.shape)
     if not solution.success or not np.linalg.cond(inverse @ y) < 1e7:
         raise ComputationError("Y is ill-conditioned for this stiffness and duration: use `prefactor`")

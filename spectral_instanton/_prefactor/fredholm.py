@@ -2,10 +2,9 @@
 
     exp(log_prefactor) = det(∇F ∇Fᵀ)^(−1/2) det(1 − A)^(−1/2),    A = Π (slope·∇²F) Π,
 
-after Schorlepp, Tong, Grafke and Stadler, "Scalable methods for computing sharp extreme event probabilities
-in infinite-dimensional stochastic systems". Block Lanczos gives A on a subspace exactly. On the rest, where
-A is small, log det(1 − A) ≈ −tr A − tr A²/2: the first term by quadrature of A's diagonal in time, the
-second from random probes.
+after Schorlepp, Tong, Grafke and Stadler (arXiv:2303.11919).
+Block Lanczos gives A on a subspace exactly. On the rest, where A is small, log det(1 − A) ≈ −tr A − tr A²/2:
+the first term by quadrature of A's diagonal in time, the second from random probes.
 """
 
 import math
@@ -60,9 +59,7 @@ def _trace(task: Task, tolerance: float) -> tuple[float, float]:
 
     previous, intervals, places = math.inf, 4, np.linspace(-1, 1, steps)
     while True:
-        nodes = np.unique(
-            np.rint((steps - 1) * (1 - np.cos(np.pi * np.arange(intervals + 1) / intervals)) / 2)
-        )
+        nodes = np.unique(np.rint((steps - 1) * (1 - np.cos(np.pi * np.arange(intervals + 1) / intervals)) / 2))
         # Once the points crowd onto neighbouring steps, only a lower degree is stable.
         degree = min(len(nodes) - 1, int(3 * math.sqrt(steps)))
         if 2 * intervals > steps:
@@ -75,9 +72,7 @@ def _trace(task: Task, tolerance: float) -> tuple[float, float]:
         values = [known[int(node)] for node in nodes]
         if len(nodes) == steps:
             return float(np.sum(values)), 0.0
-        total = float(
-            chebyshev.chebval(places, chebyshev.chebfit(places[nodes.astype(int)], values, degree)).sum()
-        )
+        total = float(chebyshev.chebval(places, chebyshev.chebfit(places[nodes.astype(int)], values, degree)).sum())
         if task.team.broadcast(abs(total - previous) < tolerance):
             return total, abs(total - previous)
         previous, intervals = total, 2 * intervals
@@ -92,17 +87,14 @@ def _tail(task: Task, lanczos: Lanczos, values: Array, vectors: Array) -> tuple[
     random = np.random.default_rng((task.seed, len(values)))
     probes = lanczos.deflate(random.standard_normal((_PROBES, remainder.shape[1])))
     images = (
-        lanczos.deflate(_shared(task, task.expansion.hessian, probes))
-        + probes @ remainder.T @ coupling @ remainder
+        lanczos.deflate(_shared(task, task.expansion.hessian, probes)) + probes @ remainder.T @ coupling @ remainder
     )
     squares = np.sum(images**2, axis=1)
     # Σμ⁴ follows from the overlaps of different probes' images, and bounds Σ|μ|³ together with Σμ².
     overlaps = (images @ images.T)[np.triu_indices(_PROBES, 1)]
     third_order = math.sqrt(squares.mean() * np.mean(overlaps**2)) / 3
     scatter = squares.std(ddof=1) / math.sqrt(_PROBES) / 2
-    return -float(
-        np.sum(coupling * (remainder @ remainder.T)) + squares.mean() / 2
-    ), 2 * scatter + third_order
+    return -float(np.sum(coupling * (remainder @ remainder.T)) + squares.mean() / 2), 2 * scatter + third_order
 
 
 def fredholm(task: Task) -> Prefactor:
@@ -131,16 +123,14 @@ def fredholm(task: Task) -> Prefactor:
                 "Raise prefactor.tolerance, or use the low-rank method",
                 "prefactor-failed",
             )
-        problem._require(
-            basis_bytes(problem, wanted), f"a basis of {wanted} vectors", "use the low-rank method"
-        )
+        problem._require(basis_bytes(problem, wanted), f"a basis of {wanted} vectors", "use the low-rank method")
         while len(lanczos.matrix) < wanted:
             task.monitor.checkpoint(task.name, snapshot, team)
             if not lanczos.extend():
                 # The subspace is invariant, but an eigenvalue may have more copies than the block had rows.
-                lanczos.remainder = np.random.default_rng(
-                    (task.seed, 1, len(lanczos.matrix))
-                ).standard_normal(start.shape)
+                lanczos.remainder = np.random.default_rng((task.seed, 1, len(lanczos.matrix))).standard_normal(
+                    start.shape
+                )
                 if not lanczos.extend():
                     lanczos.remainder = start[:0]
                     break

@@ -6,15 +6,18 @@ of C are replicated.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .._core.arrays import Array
+from .._core.arrays import Array, norm
+from .._core.errors import ComputationError
 from .._core.jit import REAL
 from .._dynamics.problem import Problem
 from .common import Covariance, Determinant, Prefactor, Task, close, half_noise, not_finite, transport
+from .tracking import is_small, track
 
 DEFAULT_TOLERANCE = 1e-7
 # Arrays of the size of [L, S] that are alive at once.
@@ -22,7 +25,7 @@ _COPIES = 4
 
 
 def factor_bytes(problem: Problem, columns: int, ranks: int) -> float:
-    return REAL * (_COPIES * columns * problem.equation.size / ranks + 10 * columns**2)
+    return REAL * ((_COPIES * columns / ranks + problem.steps) * problem.equation.size + 10 * columns**2)
 
 
 def _compression(gram: Array, core: Array, cut: float) -> tuple[Array, Array, float]:
@@ -38,103 +41,133 @@ def _compression(gram: Array, core: Array, cut: float) -> tuple[Array, Array, fl
     values, vectors, _ = lapack.dsyevd(weighted @ factor.T)
     sizes = np.abs(values)
     kept = sizes > cut
-    return (
-        (vectors[:, kept] / np.sqrt(sizes[kept])).T @ weighted,
-        np.sign(values[kept]),
-        float(sizes[~kept].sum()),
-    )
+    return ((vectors[:, kept] / np.sqrt(sizes[kept])).T @ weighted, np.sign(values[kept]), float(sizes[~kept].sum()))
 
 
-class _Factors:
-    """Q = Kᵀ C K, where K is the rows of L followed by those of S."""
+def _responses(task: Task) -> Array:
+    """∂O/∂u at every node, scaled so that the noise gives O a unit variance along the linearised path."""
+    expansion, path = task.expansion, task.expansion.path
+    weights = np.sqrt(np.arange(1, len(path.gradient) + 1)) / np.linalg.norm(path.gradient, axis=1)
+    weights /= norm(weights @ path.gradient)
+    if len(weights) == 1 and expansion.slope.any():
+        return expansion.momenta * (weights / expansion.slope)
+    return path.momenta(weights, range(expansion.problem.steps + 1))
 
-    def __init__(self, task: Task) -> None:
-        self.task, self.team = task, task.team
-        problem = task.expansion.problem
-        self.size, self.noise_rank = problem.equation.size, problem.rank
-        self.noise = half_noise(task, self.team.share(problem.rank))
-        self.noise_slices = self.team.to_slices(self.noise, problem.rank)
-        self.columns, self.signs = np.zeros((0, self.size)), np.zeros(0)
+
+class _Integrator:
+    """Holds Q = Kᵀ C K at `node`, where K is the rows of L followed by those of S."""
+
+    def __init__(self, task: Task, tolerance: float) -> None:
+        self.task, self.team, self.problem = task, task.team, task.expansion.problem
+        self.size, self.dt = self.problem.equation.size, task.expansion.engine.dt
+        self.noise = half_noise(task, self.team.share(self.problem.rank))
+        self.noise_slices = self.team.to_slices(self.noise, self.problem.rank)
+        self.injected = 2 * float(np.sum(task.expansion.engine.half_noise_entries[2] ** 2))
+        self.cut, self.responses = tolerance * self.injected, _responses(task)
+        saved = task.saved() or {"node": 0, "largest": 0, "signs": np.zeros(0), "columns": np.zeros((0, self.size))}
+        self.node, self.largest, self.signs = int(saved["node"]), int(saved["largest"]), saved["signs"]
+        self.columns = saved["columns"][self.team.share(len(self.signs))].copy()
+        # The logarithm and the sign of the determinant; the trace dropped; the variance of O dropped with it.
+        self.totals = saved.get("totals", np.array([0.0, 1.0, 0.0, 0.0]))
+
+    def snapshot(self) -> dict[str, Any]:
+        columns = self.team.gather_rows(self.columns, len(self.signs))
+        return {
+            "node": self.node,
+            "largest": self.largest,
+            "signs": self.signs,
+            "columns": columns,
+            "totals": self.totals,
+        }
 
     def slices(self) -> Array:
         return np.concatenate([self.team.to_slices(self.columns, len(self.signs)), self.noise_slices])
 
-    def core(self, node: int) -> Array:
-        return np.diag(np.concatenate([self.signs, np.full(self.noise_rank, float(node > 0))]))
+    def core(self) -> Array:
+        return np.diag(np.concatenate([self.signs, np.full(self.problem.rank, float(self.node > 0))]))
 
-    def project(self, slices: Array, operator: Any) -> Array:
+    def project(self, slices: Array, operator: Callable[[Array], Array]) -> Array:
         """K M Kᵀ for a symmetric operator M on rows."""
-        parts = ((self.columns, len(self.signs)), (self.noise, self.noise_rank))
-        blocks = [self.team.to_slices(operator(rows), total) @ slices.T for rows, total in parts]
-        return self.team.sum(np.concatenate(blocks))
+        parts = ((self.columns, len(self.signs)), (self.noise, self.problem.rank))
+        return self.team.sum(
+            np.concatenate([self.team.to_slices(operator(rows), total) @ slices.T for rows, total in parts])
+        )
 
-    def covariance(self, node: int, slices: Array, curvature: Array) -> Covariance:
-        core, dt = self.core(node), self.task.expansion.engine.dt
+    def overlaps(self, slices: Array, rows: Array) -> Array:
+        return self.team.sum(rows[:, self.team.share(self.size)] @ slices.T)
+
+    def covariance(self, tape: Array | None) -> Covariance:
+        slices, core = self.slices(), self.core()
+        curvature = self.project(slices, lambda rows: self.task.hessian(self.node, rows, tape))
         rows = self.team.gather_rows(self.team.to_rows(slices, self.size), len(slices))
         return Covariance(
-            self.task.time(node), rows.T, np.linalg.solve(np.eye(len(core)) + dt / 2 * core @ curvature, core)
+            self.task.time(self.node), rows.T, np.linalg.solve(np.eye(len(core)) + self.dt / 2 * core @ curvature, core)
         )
+
+    @property
+    def is_small(self) -> bool:
+        return self.team.size == 1 and is_small(self.size, len(self.signs) + self.problem.rank)
+
+    def adaptive_step(self, tape: Array) -> None:
+        slices, core, determinant = self.slices(), self.core(), Determinant(*self.totals[:2])
+        curvature, identity = (
+            self.project(slices, lambda rows: self.task.hessian(self.node, rows, tape)),
+            np.eye(len(core)),
+        )
+        core = determinant.multiply(identity + self.dt * core.diagonal()[:, None] * curvature)(core)
+        core[-self.problem.rank :] += identity[-self.problem.rank :]
+        gram, seen = (self.team.sum(slices @ slices.T), self.overlaps(slices, self.responses[None, self.node])[0])
+        # Steps at a fixed rank need some room to spare.
+        cut = self.cut / 30 if self.is_small else self.cut
+        # One rank decides, so that all agree on the rank and on the signs of the eigenvectors.
+        weights, self.signs, dropped = self.team.leader(lambda: _compression(gram, core, cut))
+        felt = abs(seen @ core @ seen - self.signs @ (weights @ seen) ** 2)
+        self.totals = np.array([determinant.log, determinant.sign, self.totals[2] + dropped, self.totals[3] + felt])
+        if len(weights) > self.largest:
+            self.largest = len(weights)
+            needed = factor_bytes(self.problem, self.largest + self.problem.rank, self.team.size)
+            self.problem._require(
+                needed, f"a factor of rank {self.largest}", "raise prefactor.tolerance or use more ranks"
+            )
+        self.columns = self.team.to_rows(weights @ slices, self.size)
+        transport(self.task, self.columns, tape)
+        self.node += 1
+
+    def fixed_rank_steps(self) -> None:
+        rank = len(self.signs)
+        if self.is_small and rank and self.signs.min() > 0 and self.node not in (*self.task.nodes, self.problem.steps):
+            # Not too many at once: the rank should get the chance to fall, too.
+            steps, tape = next(self.task.expansion.stretches(self.node, 200, self.task.nodes))
+            factor = self.slices()
+            self.node += track(self.task, factor, rank, steps, tape, self.responses, self.cut, self.totals)
+            self.columns = factor[:rank]
 
 
 def low_rank(task: Task) -> Prefactor:
-    """Eigenvalues of Q below tolerance · dt · tr χ are dropped at every step."""
-    expansion, team, factors = task.expansion, task.team, _Factors(task)
-    problem, dt = expansion.problem, expansion.engine.dt
-    injected = 2 * float(np.sum(expansion.engine.half_noise_entries[2] ** 2))
-    cut = injected * (DEFAULT_TOLERANCE if math.isnan(task.tolerance) else task.tolerance)
-    determinant, node, dropped, largest, covariances = Determinant(), 0, 0.0, 0, []
-    if saved := task.saved():
-        factors.signs, factors.columns = (
-            saved["signs"],
-            saved["columns"][team.share(len(saved["signs"]))].copy(),
+    """Eigenvalues of Q below tolerance · dt · tr χ may be dropped at every step.
+
+    The error estimate is the part of the injected variance that was dropped, plus the part of the
+    observable's variance that went with it.
+    """
+    tolerance = DEFAULT_TOLERANCE if math.isnan(task.tolerance) else task.tolerance
+    q, last, covariances = _Integrator(task, tolerance), task.expansion.problem.steps, []
+    while q.node < last:
+        task.monitor.checkpoint(task.name, q.snapshot, task.team)
+        _, tape = next(task.expansion.stretches(q.node, 1))
+        if q.node in task.nodes:
+            covariances.append(q.covariance(tape))
+        q.adaptive_step(tape)
+        q.fixed_rank_steps()
+    if last in task.nodes:
+        covariances.append(q.covariance(None))
+    if task.team.broadcast(q.totals[3] > max(1e-2, 100 * tolerance)):
+        raise ComputationError(
+            f"the low-rank truncation drops {min(q.totals[3], 1):.0%} of the observable's variance, which is tiny "
+            "beside that of the state: lower prefactor.tolerance, or use the riccati or fredholm method",
+            "prefactor-failed",
         )
-        node, largest, dropped = int(saved["node"]), int(saved["largest"]), float(saved["dropped"])
-        determinant = Determinant(*saved["total"])
-
-    def snapshot() -> dict[str, Any]:
-        columns = team.gather_rows(factors.columns, len(factors.signs))
-        total = np.array([determinant.log, determinant.sign])
-        return {
-            "node": node,
-            "columns": columns,
-            "signs": factors.signs,
-            "total": total,
-            "dropped": dropped,
-            "largest": largest,
-        }
-
-    for steps, tape in expansion.stretches(node, 1):
-        node = steps.start
-        task.monitor.checkpoint(task.name, snapshot, team)
-        slices, core = factors.slices(), factors.core(node)
-        curvature = factors.project(slices, lambda rows: task.hessian(node, rows, tape))  # noqa: B023
-        if node in task.nodes:
-            covariances.append(factors.covariance(node, slices, curvature))
-        identity = np.eye(len(core))
-        core = determinant.multiply(identity + dt * core.diagonal()[:, None] * curvature)(core)
-        core[-problem.rank :] += identity[-problem.rank :]
-        gram = team.sum(slices @ slices.T)
-        # One rank decides, so that all agree on the rank and on the signs of the eigenvectors.
-        weights, factors.signs, lost = team.leader(lambda: _compression(gram, core, cut))  # noqa: B023
-        if len(weights) > largest:
-            largest = len(weights)
-            needed = factor_bytes(problem, largest + problem.rank, team.size)
-            problem._require(
-                needed, f"a factor of rank {largest}", "raise prefactor.tolerance or use more ranks"
-            )
-        dropped += lost
-        factors.columns = team.to_rows(weights @ slices, factors.size)
-        del slices
-        transport(task, factors.columns, tape)
-
-    slices = factors.slices()
-    if problem.steps in task.nodes:
-        curvature = factors.project(slices, lambda rows: task.hessian(problem.steps, rows))
-        covariances.append(factors.covariance(problem.steps, slices, curvature))
-    constraints = team.sum(task.constraints[:, team.share(factors.size)] @ slices.T)
-    value = close(
-        determinant, factors.core(problem.steps), factors.project(slices, task.final_curvature), constraints
-    )
-    return Prefactor(
-        value, error=dropped / (injected * problem.steps), covariances=covariances, details={"rank": largest}
-    )
+    slices = q.slices()
+    ends = q.project(slices, task.final_curvature), q.overlaps(slices, task.constraints)
+    value = close(Determinant(*q.totals[:2]), q.core(), *ends)
+    error = float(q.totals[2] / (q.injected * last) + q.totals[3])
+    return Prefactor(value, error=error, covariances=covariances, details={"rank": q.largest})

@@ -25,6 +25,7 @@ from .fredholm import basis_bytes, fredholm
 from .low_rank import factor_bytes, low_rank
 from .radon import radon, restart_interval
 from .riccati import DENSE_COPIES, riccati
+from .tracking import is_small
 
 _METHODS = {"riccati": riccati, "radon": radon, "low-rank": low_rank, "fredholm": fredholm, "bvp": bvp}
 METHODS = ("auto", *_METHODS)
@@ -46,7 +47,7 @@ class PrefactorOptions:
 def expected_rank(problem: Problem) -> int:
     """A guess at the rank of Q: the nonlinearity spreads the forced directions, more so in more dimensions."""
     dimension = 1 if problem._grid is None else problem._grid.dimension
-    return min(problem.equation.size, 16 + problem.rank * {1: 1, 2: 3, 3: 4}[dimension])
+    return min(problem.equation.size, max(20, problem.rank * {1: 1, 2: 3, 3: 4}[dimension]))
 
 
 def stage_cost(problem: Problem) -> float:
@@ -68,8 +69,10 @@ def step_cost(problem: Problem, method: str, ranks: int = 1) -> float:
         return 7.5 * size * stage / ranks + restart / restart_interval(engine, problem.steps)
     rank = expected_rank(problem)
     columns = rank + problem.rank
-    parallel = (2 * rank + columns) * stage + 2e-4 * size * columns**2
-    return 100 * min(ranks, 2) + parallel / ranks + 0.08 * columns**2 + 3e-4 * columns**3
+    shared = (2 * rank + columns) * stage + 2e-4 * size * columns**2
+    if ranks == 1 and is_small(size, columns):
+        return 3 + shared + 0.015 * columns**2
+    return 300 + shared / ranks + 0.08 * columns**2 + 3e-4 * columns**3
 
 
 def method_bytes(problem: Problem, method: str, ranks: int) -> float:
@@ -94,9 +97,7 @@ def choose(problem: Problem, method: str, ranks: int, log: bool = True) -> str:
         large = min(step_cost(problem, "riccati"), step_cost(problem, "low-rank")) > 5000
         candidates = ("riccati", "low-rank", "radon") if large else ("riccati", "low-rank")
         fitting = [name for name in candidates if method_bytes(problem, name, ranks) <= room]
-        method = min(
-            fitting or ["low-rank"], key=lambda name: step_cost(problem, name, ranks if large else 1)
-        )
+        method = min(fitting or ["low-rank"], key=lambda name: step_cost(problem, name, ranks if large else 1))
         if log:
             _log.info(
                 "prefactor: auto chose %s for %d unknowns, %d of them forced",
@@ -104,9 +105,7 @@ def choose(problem: Problem, method: str, ranks: int, log: bool = True) -> str:
                 problem.equation.size,
                 problem.rank,
             )
-    remedy = (
-        "use more ranks, or force fewer modes (k_max)" if method == "low-rank" else "use the low-rank method"
-    )
+    remedy = "use more ranks, or force fewer modes (k_max)" if method == "low-rank" else "use the low-rank method"
     problem._require(method_bytes(problem, method, ranks), f"the {method} prefactor", remedy)
     return method
 
@@ -129,9 +128,7 @@ def compute(
         gauges, log_volume = orbit.gauges, orbit.log_volume
     tolerance = math.nan if options.tolerance is None else options.tolerance
     with np.errstate(all="ignore"):
-        result = _METHODS[options.method](
-            Task(expansion, gauges, tolerance, nodes, options.seed, team, monitor, name)
-        )
+        result = _METHODS[options.method](Task(expansion, gauges, tolerance, nodes, options.seed, team, monitor, name))
     result.log_prefactor = float(result.log_prefactor + log_volume + math.log(instanton.copies))
     result.method, result.zero_modes = options.method, len(gauges)
     return result

@@ -125,18 +125,12 @@ def radon(task: Task) -> Prefactor:
     covariances: list[Covariance] = []
 
     def snapshot() -> dict[str, Any]:
-        return {
-            "node": node,
-            "q": team.gather_rows(q, size),
-            "total": np.array([determinant.log, determinant.sign]),
-        }
+        return {"node": node, "q": team.gather_rows(q, size), "total": np.array([determinant.log, determinant.sign])}
 
     while node < last:
         task.monitor.checkpoint(task.name, snapshot, team)
         steps, tape = next(expansion.stretches(node, interval, task.nodes))
-        restarted, condition = _restart(
-            task, _sweep_columns(task, q, identity, steps, tape), len(steps), determinant
-        )
+        restarted, condition = _restart(task, _sweep_columns(task, q, identity, steps, tape), len(steps), determinant)
         if restarted is None:
             interval = len(steps) // 2
             continue

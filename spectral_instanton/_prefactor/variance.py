@@ -49,9 +49,7 @@ def fluctuation_variance(instanton: Instanton, times: ArrayLike, observable: Any
         measurement = as_observable(problem.equation, observable)._bind(problem.equation, problem._transform)
     nodes, places = np.unique(problem._nodes(times), return_inverse=True)
     states = states_along(problem, instanton.noise, nodes.tolist())
-    functionals = [
-        (node, row) for node, u in zip(nodes, states, strict=True) for row in measurement.gradient(u)
-    ]
+    functionals = [(node, row) for node, u in zip(nodes, states, strict=True) for row in measurement.gradient(u)]
     variances = []
     with limited_to(problem.threads):
         normals = unit_rows(constraint_gradients(expansion, Orbit(expansion.path).gauges))
@@ -60,7 +58,5 @@ def fluctuation_variance(instanton: Instanton, times: ArrayLike, observable: Any
             sources = np.zeros((problem.steps + 1, 2, len(batch), problem.equation.size))
             for i, (node, row) in enumerate(batch):
                 sources[node, 0, i] = row
-            variances.append(
-                _inverse_form(expansion, normals, expansion.path.pull_back(sources[-1, 0], sources))
-            )
+            variances.append(_inverse_form(expansion, normals, expansion.path.pull_back(sources[-1, 0], sources)))
     return np.concatenate([*variances, []]).reshape(len(nodes), measurement.size)[places]

@@ -1,6 +1,7 @@
 """The command line. Heavy imports wait until the arguments are known to be right."""
 
 import argparse
+import gc
 import logging
 import math
 import os
@@ -29,23 +30,14 @@ def _parser() -> argparse.ArgumentParser:
     for sub in (run, command("check", "validate a run file, and estimate memory and work")):
         sub.add_argument("path", metavar="PATH", help="a run.toml, or its directory")
         sub.add_argument("--out", metavar="DIR", help="where results go (default: beside the run file)")
-        sub.add_argument(
-            "--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a setting"
-        )
-    run.add_argument(
-        "--overwrite", action="store_true", help="replace results that were made with other settings"
-    )
-    run.add_argument(
-        "--max-time", metavar="TIME", help="stop with status 75 after seconds, 15m, 2h or HH:MM:SS"
-    )
+        sub.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a setting")
+    run.add_argument("--overwrite", action="store_true", help="replace results that were made with other settings")
+    run.add_argument("--max-time", metavar="TIME", help="stop with status 75 after seconds, 15m, 2h or HH:MM:SS")
     run.add_argument("--index", type=int, metavar="N", help="do only run N of a study, counted from 0")
     init = command("init", "write a commented run file")
     init.add_argument("equation", metavar="EQUATION", help="burgers, navier-stokes, two-mode, …, or own")
     init.add_argument("directory", metavar="DIR", nargs="?", default=".")
-    for sub in (
-        command("status", "tell how far a run or a study is"),
-        command("plot", "draw the figures again"),
-    ):
+    for sub in (command("status", "tell how far a run or a study is"), command("plot", "draw the figures again")):
         sub.add_argument("path", metavar="PATH", help="the directory of the results")
     command("info", "show versions, the MPI library, threads and the FFT path")
     return parser
@@ -67,13 +59,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         request.listen()
         # BLAS would start a thread for every core on import. A run raises this if it is asked to.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Imports make many objects and no garbage, so the collector's passes over them are wasted.
+        gc.disable()
         from .._core.parallel import team_for
+        from . import commands
 
+        gc.freeze()
+        gc.enable()
         team = team_for()
         request.listen()  # some MPI libraries install handlers of their own
         log.setLevel(logging.INFO if team.leads else logging.WARNING)
-        from . import commands
-
         return commands.run(arguments, team, request)
     except (InputError, StorageError) as error:
         if team is None or team.leads:

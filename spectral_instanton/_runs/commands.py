@@ -40,26 +40,17 @@ def run(arguments: Namespace, team: parallel.Team, request: StopRequest) -> int:
     try:
         if "study" in raw:
             runs = study.members(raw, file.parent)
-            outcome = study.run_study(
-                runs, file.parent, out, arguments.index, team, stop, arguments.overwrite
-            )
+            outcome = study.run_study(runs, file.parent, out, arguments.index, team, stop, arguments.overwrite)
         elif arguments.index is not None:
             raise InputError(f"--index picks a run of a study, but {file} has no [study] section")
         else:
-            outcome = execute(
-                team.each(lambda: Setup(raw, file.parent)), out, team, stop, arguments.overwrite
-            )
+            outcome = execute(team.each(lambda: Setup(raw, file.parent)), out, team, stop, arguments.overwrite)
     except parallel.EXPECTED_FAILURES:
         stop.alarm.close()
         raise
     stop.alarm.close()
     if team.leads:
-        print(
-            *outcome.lines,
-            f"results in {out} ({time.monotonic() - request.started:.1f} s)",
-            sep="\n",
-            flush=True,
-        )
+        print(*outcome.lines, f"results in {out} ({time.monotonic() - request.started:.1f} s)", sep="\n", flush=True)
     return outcome.status
 
 
@@ -95,11 +86,7 @@ def status(arguments: Namespace) -> int:
         started = not (place / RUN_FILE).exists() or Store(place).header() or (place / "results.h5").exists()
         print(*(_status_lines(place) if started else ["not started"]), sep="\n")
     for index, member in enumerate(runs or []):
-        lines = (
-            _status_lines(place / member["name"])
-            if Store(place / member["name"]).header()
-            else ["not started"]
-        )
+        lines = _status_lines(place / member["name"]) if Store(place / member["name"]).header() else ["not started"]
         print(f"{index} {member['name']}: " + "\n".join(lines))
     return 0
 
@@ -118,9 +105,7 @@ def plot(arguments: Namespace) -> int:
 def init(arguments: Namespace) -> int:
     name = checks.choice("equation", arguments.equation, templates.NAMES)
     directory = user_path(arguments.directory)
-    files = {RUN_FILE: templates.run_file_text(name)} | (
-        {"model.py": templates.OWN_MODEL} if name == "own" else {}
-    )
+    files = {RUN_FILE: templates.run_file_text(name)} | ({"model.py": templates.OWN_MODEL} if name == "own" else {})
     for file in files:
         if (directory / file).exists():
             raise InputError(f"{directory / file} exists already: choose another directory")

@@ -40,15 +40,11 @@ def locked(path: Path, patience: float = 3.0) -> Iterator[bool]:
                 break
             except OSError as error:
                 if error.errno not in _BUSY:
-                    _log.warning(
-                        "this file system has no locks: do not start a second job in %s", path.parent
-                    )
+                    _log.warning("this file system has no locks: do not start a second job in %s", path.parent)
                     held = False
                     break
                 if time.monotonic() > deadline:
-                    raise InputError(
-                        f"another job is working in {path.parent}: wait for it, or give --out"
-                    ) from None
+                    raise InputError(f"another job is working in {path.parent}: wait for it, or give --out") from None
                 time.sleep(0.1)
         yield held
 
@@ -94,9 +90,7 @@ def stored_fingerprint(store: Store) -> tuple[dict[str, Any] | None, bool]:
         _log.warning("%s; taking the settings from %s", error, RESULTS_FILE)
     if not assembled.exists():
         if any(store.root.glob("*/*.npz")):
-            raise StorageError(
-                f"{store.root} has lost its run.json, so its parts cannot be trusted: use --overwrite"
-            )
+            raise StorageError(f"{store.root} has lost its run.json, so its parts cannot be trusted: use --overwrite")
         return None, False
     fingerprint = read_results(assembled)[1]
     if fingerprint is None:
@@ -111,9 +105,7 @@ def refusal(store: Store, changed: dict[str, str]) -> InputError:
     )
 
 
-def prepare(
-    store: Store, settings: dict[str, Any], fingerprint: dict[str, Any], overwrite: bool, sole: bool
-) -> None:
+def prepare(store: Store, settings: dict[str, Any], fingerprint: dict[str, Any], overwrite: bool, sole: bool) -> None:
     """Make the store fit these settings, or refuse. `sole` says that no other job can be writing."""
     try:
         old, assembled_only = stored_fingerprint(store)
@@ -142,7 +134,5 @@ def prepare(
         raise cannot_write(store.directory, error) from None
     if old and not everything and "sampling.method" not in fingerprint["settings"]:
         # Samples stay in the store while the section is left out, and so must what they depend on.
-        fingerprint["settings"] |= {
-            key: value for key, value in old["settings"].items() if key.startswith("sampling.")
-        }
+        fingerprint["settings"] |= {key: value for key, value in old["settings"].items() if key.startswith("sampling.")}
     store.write_header(settings, fingerprint)

@@ -40,7 +40,8 @@ def describe(setup: Setup) -> list[str]:
         work["sampling"] = paths * problem.steps * (2 * stage + 0.004 * problem.rank)
     segments = -(-problem.steps // problem._segment_steps)
     return [
-        f"  {problem.equation.size} unknowns, {problem.rank} forced directions, {problem.steps} steps, {len(setup.targets)} targets",
+        f"  {problem.equation.size} unknowns, {problem.rank} forced directions, {problem.steps} steps, "
+        f"{len(setup.targets)} targets",
         f"  memory: about {needed / GIB:.2g} GiB a rank, of a budget of {problem._budget / GIB:.3g} GiB"
         + f"; paths are recomputed in {segments} segments" * (segments > 1),
         "  work on one core: roughly "

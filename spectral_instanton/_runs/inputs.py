@@ -37,9 +37,7 @@ def user_path(text: str | Path) -> Path:
 def read_text(path: Path) -> str:
     try:
         if path.stat().st_size > _MAX_BYTES:
-            raise InputError(
-                f"{path} is larger than the limit of {_MAX_BYTES >> 20} MiB for text: use .npy or HDF5"
-            )
+            raise InputError(f"{path} is larger than the limit of {_MAX_BYTES >> 20} MiB for text: use .npy or HDF5")
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
@@ -48,9 +46,7 @@ def read_text(path: Path) -> str:
         text = raw.decode(next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), unmarked))
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{path}, line {line}: this is neither UTF-8 nor UTF-16. Save the file as UTF-8"
-        ) from None
+        raise InputError(f"{path}, line {line}: this is neither UTF-8 nor UTF-16. Save the file as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -62,9 +58,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         hint = " Use plain quotes, minus signs and spaces." if not line.split("#")[0].isascii() else ""
-        raise InputError(
-            f"{path} is not valid TOML: {error}" + f": {line!r:.120}." * bool(line) + hint
-        ) from None
+        raise InputError(f"{path} is not valid TOML: {error}" + f": {line!r:.120}." * bool(line) + hint) from None
 
 
 def split_reference(reference: str) -> tuple[str, str]:
@@ -79,9 +73,7 @@ def is_python(reference: Any) -> bool:
 
 def _number(cell: str) -> float | None:
     try:
-        return (
-            float(cell.strip("\"' ").replace("−", "-").lower().replace("d", "e")) if "_" not in cell else None
-        )
+        return float(cell.strip("\"' ").replace("−", "-").lower().replace("d", "e")) if "_" not in cell else None
     except ValueError:
         return None
 
@@ -96,14 +88,13 @@ def _read_columns(path: Path) -> Any:
         while cells and not cells[-1]:
             cells.pop()
         values = [_number(cell) for cell in cells if cell or separator != "\t"]
-        is_title = not rows and not any(
-            re.match(r"""["']?[-+−]?\.?\d[\d.,eE+\-\s]*["']?$""", cell) for cell in cells
-        )
+        is_title = not rows and not any(re.match(r"""["']?[-+−]?\.?\d[\d.,eE+\-\s]*["']?$""", cell) for cell in cells)
         if not cells or (is_title and None in values):
             continue
         if None in values or (rows and len(values) != len(rows[0])):
             raise InputError(
-                f"{path}, line {number}: cannot read {line!r:.80} as a row of {len(rows[0]) if rows else 'plain'} numbers. "
+                f"{path}, line {number}: cannot read {line!r:.80} as a row of "
+                f"{len(rows[0]) if rows else 'plain'} numbers. "
                 "Use a decimal point, and spaces, tabs, commas or semicolons between the columns"
             )
         rows.append(values)
@@ -137,9 +128,7 @@ def read_array(reference: str) -> Array:
             values = np.load(path, allow_pickle=False, mmap_mode="r")
         else:
             values = (
-                _read_dataset(path, member)
-                if path.suffix.lower() in (".h5", ".hdf5", ".nc")
-                else _read_columns(path)
+                _read_dataset(path, member) if path.suffix.lower() in (".h5", ".hdf5", ".nc") else _read_columns(path)
             )
     except InputError:
         raise
@@ -149,9 +138,7 @@ def read_array(reference: str) -> Array:
 
 
 def user_failure(path: Path, error: BaseException) -> InputError:
-    lines = [
-        frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-    ]
+    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
     where = f", line {lines[-1]}" if lines else ""
     return InputError(f"{path}{where}: {type(error).__name__}: {error}")
 
@@ -175,16 +162,12 @@ def load_definition(reference: str) -> Any:
         finally:
             sys.path.remove(str(path.parent))
     if not member.isidentifier() or not hasattr(sys.modules[key], member):
-        raise InputError(
-            f"{path} defines no {member!r}: write {path.name}:name, with the name of a function in it"
-        )
+        raise InputError(f"{path} defines no {member!r}: write {path.name}:name, with the name of a function in it")
     return getattr(sys.modules[key], member)
 
 
 def content_hash(reference: str) -> str:
     """Stands for a file in a run's fingerprint, wherever it lies and however it is encoded."""
     name, member = split_reference(reference)
-    content = (
-        (read_text(Path(name)) + member).encode() if is_python(reference) else read_array(reference).tobytes()
-    )
+    content = (read_text(Path(name)) + member).encode() if is_python(reference) else read_array(reference).tobytes()
     return "a file with the hash " + hashlib.sha256(content).hexdigest()[:16]

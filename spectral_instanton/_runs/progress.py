@@ -19,9 +19,7 @@ class Progress:
         if shown and sys.stderr.isatty():
             from tqdm import tqdm
 
-            self._bar = tqdm(
-                total=total, initial=self._last, desc=unit, unit="", unit_scale=total > 9999, leave=False
-            )
+            self._bar = tqdm(total=total, initial=self._last, desc=unit, unit="", unit_scale=total > 9999, leave=False)
 
     def update(self, final: bool = False) -> None:
         if not self._shown or (time.monotonic() < self._next and not final):

@@ -81,9 +81,7 @@ def _finish(setup: Setup, store: Store, fingerprint: dict[str, object], stopped:
     return outcome
 
 
-def execute(
-    setup: Setup, out: Path, team: Team, stop: Stop, overwrite: bool, in_study: bool = False
-) -> Outcome:
+def execute(setup: Setup, out: Path, team: Team, stop: Stop, overwrite: bool, in_study: bool = False) -> Outcome:
     """Do what is missing in `out`. A study's runs show no progress of their own, and get a run file."""
     store, shown = Store(out), team.leads and not in_study
     team.each(lambda: check_fit(setup.problem, setup.plan, team.size))
@@ -92,13 +90,7 @@ def execute(
         def take_hold() -> dict[str, object]:
             fingerprint = setup.fingerprint()
             try:
-                prepare(
-                    store,
-                    setup.settings,
-                    fingerprint,
-                    overwrite,
-                    held.enter_context(locked(store.root / "lock")),
-                )
+                prepare(store, setup.settings, fingerprint, overwrite, held.enter_context(locked(store.root / "lock")))
                 if in_study:
                     write_bytes(out / RUN_FILE, tomli_w.dumps(setup.settings).encode())
             except StorageError as error:
@@ -110,11 +102,7 @@ def execute(
         try:
             with Progress("targets", len(paths), lambda: sum(map(Path.exists, paths)), shown) as progress:
                 sweep(
-                    setup.problem,
-                    setup.targets,
-                    setup.plan,
-                    team,
-                    StoreLedger(store, setup.settings, stop, progress),
+                    setup.problem, setup.targets, setup.plan, team, StoreLedger(store, setup.settings, stop, progress)
                 )
             if "sampling" in setup.settings:
                 draw_missing(setup, store, team, stop, shown)

@@ -30,9 +30,7 @@ def _missing(setup: Setup, store: Store) -> dict[str, tuple[float, Any, list[ran
             # Bins must match those of every stored block, also of one beyond the present count.
             tally = tally or store.tally(job, stored.get(job, []), 10**18)[0]
             try:
-                sampler = DirectSampler(
-                    setup.problem, noise, options["seed"], options.get("bin_width"), tally, ALONE
-                )
+                sampler = DirectSampler(setup.problem, noise, options["seed"], options.get("bin_width"), tally, ALONE)
                 jobs[job] = (noise, {"width": sampler.width, "centre": sampler.centre}, gaps)
             except ComputationError as error:
                 _log.warning("no samples: %s", error)

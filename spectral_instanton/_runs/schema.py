@@ -63,9 +63,7 @@ def _noise(name: str, value: Any) -> list[float]:
 def _targets(name: str, value: Any) -> Any:
     if not isinstance(value, dict):
         return np.atleast_1d(finite_array(name, value)).tolist()
-    parts = {
-        checks.choice(f"key in {name}", key, ("from", "to", "count")): part for key, part in value.items()
-    }
+    parts = {checks.choice(f"key in {name}", key, ("from", "to", "count")): part for key, part in value.items()}
     if len(parts) < 3:
         raise InputError(f"{name} must be a list, or a table with from, to and count")
     first, last = finite_array(f"{name}.from", parts["from"]), finite_array(f"{name}.to", parts["to"])
@@ -82,10 +80,7 @@ SCHEMA: dict[str, dict[str, Key]] = {
     "model": {
         "name": Key(checks.text, REQUIRED, "a built-in equation, or file.py:function", file=True),
         "initial": Key(
-            _numbers_or_text,
-            None,
-            "u(−T): a list, a file, or file.py:function of x; zero if absent",
-            file=True,
+            _numbers_or_text, None, "u(−T): a list, a file, or file.py:function of x; zero if absent", file=True
         ),
     },
     "forcing": {
@@ -98,31 +93,20 @@ SCHEMA: dict[str, dict[str, Key]] = {
         "length": Key(checks.positive, None, "ℓ of the Mexican hat; 1 if absent"),
         "k_min": Key(checks.non_negative, None, "force only modes with at least this wavenumber"),
         "k_max": Key(checks.positive, None, "force only modes with at most this wavenumber"),
-        "fields": Key(
-            _list_of(_count(0, 63)), None, "the components (vectors, if solenoidal) to force; all if absent"
-        ),
+        "fields": Key(_list_of(_count(0, 63)), None, "the components (vectors, if solenoidal) to force; all if absent"),
         "variances": Key(
             _numbers_or_text, None, "the diagonal of χ, in place of a spectrum: a list or a file", file=True
         ),
-        "covariance": Key(
-            _numbers_or_text, None, "the matrix χ, in place of a spectrum: rows or a file", file=True
-        ),
+        "covariance": Key(_numbers_or_text, None, "the matrix χ, in place of a spectrum: rows or a file", file=True),
         "amplitude": Key(checks.positive, 1.0, "a factor on χ"),
     },
     "observable": {"name": Key(checks.text, REQUIRED, "a built-in observable, or file.py:name", file=True)},
-    "time": {
-        "duration": Key(checks.positive, 1.0, "T"),
-        "steps": Key(_count(1, MAX_STEPS), 1000, "time steps"),
-    },
+    "time": {"duration": Key(checks.positive, 1.0, "T"), "steps": Key(_count(1, MAX_STEPS), 1000, "time steps")},
     "instanton": {
-        "targets": Key(
-            _targets, REQUIRED, "values of the observable: a list, or {from, to, count}", alters=False
-        ),
+        "targets": Key(_targets, REQUIRED, "values of the observable: a list, or {from, to, count}", alters=False),
         "method": Key(_choice(*search.METHODS), _SEARCH.method, "chernykh-stepanov or lbfgs"),
         "tolerance": Key(checks.fraction, _SEARCH.tolerance, "relative residual at which a search ends"),
-        "max_iterations": Key(
-            _count(1, 10**7), _SEARCH.max_iterations, "of one call of the optimiser", alters=False
-        ),
+        "max_iterations": Key(_count(1, 10**7), _SEARCH.max_iterations, "of one call of the optimiser", alters=False),
         "starts": Key(_count(0, 10**4), _SEARCH.starts, "random starts that look for competing minima"),
         "seed": Key(checks.seed, _SEARCH.seed, "of the random starts"),
         "check_minimum": Key(checks.flag, _SEARCH.check_minimum, "test for saddles and zero modes"),
@@ -138,18 +122,14 @@ SCHEMA: dict[str, dict[str, Key]] = {
     },
     "pdf": {"noise": Key(_noise, [1.0], "values of ε", alters=False)},
     "refine": {
-        "tolerance": Key(
-            checks.fraction, Refinement.tolerance, "relative for the action, absolute for log_prefactor"
-        ),
+        "tolerance": Key(checks.fraction, Refinement.tolerance, "relative for the action, absolute for log_prefactor"),
         "points": Key(checks.flag, Refinement.points, "refine the grid as well as the step"),
         "duration": Key(checks.flag, Refinement.duration, "double T too, for the long-time limit"),
         "max_doublings": Key(_count(2, 12), Refinement.max_doublings, "of each", alters=False),
     },
     "sampling": {
         "method": Key(_choice("direct", "linear", "ibis"), "direct", "direct, linear or ibis"),
-        "samples": Key(
-            _count(2, MAX_SAMPLES), 10_000, "for each ε, and for linear and ibis each target", alters=False
-        ),
+        "samples": Key(_count(2, MAX_SAMPLES), 10_000, "for each ε, and for linear and ibis each target", alters=False),
         "seed": Key(checks.seed, 0, "of the random paths"),
         "bin_width": Key(_numbers, None, "of direct; about a quarter of the standard deviation if absent"),
         "width": Key(checks.positive, DEFAULT_WIDTH, "of the δ function of ibis, in standard deviations"),
@@ -157,18 +137,14 @@ SCHEMA: dict[str, dict[str, Key]] = {
     },
     "output": {
         "snapshots": Key(
-            _count(0, MAX_STEPS + 1),
-            None,
-            "times at which u and p are stored; 201, 51, 5 or 2 in 0 to 3 dimensions",
+            _count(0, MAX_STEPS + 1), None, "times at which u and p are stored; 201, 51, 5 or 2 in 0 to 3 dimensions"
         ),
         "figures": Key(checks.flag, True, "draw the figures", alters=False),
     },
     "resources": {
         "memory": Key(checks.positive, None, "GiB a rank; 80 % of the node, shared, if absent", alters=False),
         "threads": Key(_count(1, 1024), 1, "FFTW and BLAS threads a rank", alters=False),
-        "split": Key(
-            _choice(*SPLITS), "auto", "what MPI ranks share: auto, targets or columns", alters=False
-        ),
+        "split": Key(_choice(*SPLITS), "auto", "what MPI ranks share: auto, targets or columns", alters=False),
         "checkpoint_interval": Key(
             checks.non_negative, 60.0, "seconds between checkpoints inside a point", alters=False
         ),

@@ -100,9 +100,7 @@ def resolve(raw: Settings, directory: Path) -> Settings:
             if name in table:
                 table[name] = key.check(f"{section}.{name}", table[name])
             elif key.default is REQUIRED:
-                respelled(
-                    f"key in [{section}]", {k: 0 for k in table if k not in keys and k[:1] == name[0]}, keys
-                )
+                respelled(f"key in [{section}]", {k: 0 for k in table if k not in keys and k[:1] == name[0]}, keys)
                 raise InputError(f"{section}.{name} is missing: give {key.meaning}")
             elif key.default is not None:
                 table[name] = copy.copy(key.default)

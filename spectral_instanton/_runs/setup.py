@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -38,9 +37,7 @@ def _is_plain(value: Any) -> bool:
     return value is not None
 
 
-def _arguments(
-    section: str, table: dict[str, Any], parameters: Iterable[inspect.Parameter]
-) -> dict[str, Any]:
+def _arguments(section: str, table: dict[str, Any], parameters: Iterable[inspect.Parameter]) -> dict[str, Any]:
     """The keys of an open section as a function's arguments. Its defaults are written into the table."""
     listed = list(parameters)
     named = {
@@ -53,9 +50,7 @@ def _arguments(
     arguments = {key: value for key, value in spelled.items() if key not in SCHEMA[section]}
     for key, value in arguments.items():
         if not _is_plain(value):
-            raise InputError(
-                f"{section}.{key} must be a finite number, text or a list of those, not {value!r}"
-            )
+            raise InputError(f"{section}.{key} must be a finite number, text or a list of those, not {value!r}")
     table.clear()
     table.update(spelled)
     for name, parameter in named.items():
@@ -104,25 +99,14 @@ def _equation(table: dict[str, Any]) -> Equation:
 
 
 def _data(value: Any) -> Any:
-    return (
-        value
-        if not isinstance(value, str)
-        else _user_function(value)
-        if is_python(value)
-        else read_array(value)
-    )
+    return value if not isinstance(value, str) else _user_function(value) if is_python(value) else read_array(value)
 
 
 def _initial(equation: Equation, value: Any) -> Any:
     if value is None:
         return None
     data = _data(value)
-    if (
-        isinstance(equation, SPDE)
-        and equation.grid.dimension == 1
-        and isinstance(value, str)
-        and np.ndim(data) == 2
-    ):
+    if isinstance(equation, SPDE) and equation.grid.dimension == 1 and isinstance(value, str) and np.ndim(data) == 2:
         data = _from_columns(equation, data)
     try:
         equation.to_state(data)
@@ -133,15 +117,10 @@ def _initial(equation: Equation, value: Any) -> Any:
 
 def _from_columns(equation: SPDE, table: Array) -> Array:
     """A 1D field from a file with a column for each component, and perhaps one for x before them."""
-    if table.shape[0] == equation.components or table.shape[1] not in (
-        equation.components,
-        equation.components + 1,
-    ):
+    if table.shape[0] == equation.components or table.shape[1] not in (equation.components, equation.components + 1):
         return table
     x = np.arange(len(table)) * equation.grid.length / len(table)
-    if table.shape[1] > equation.components and np.abs(
-        table[:, 0] - x
-    ).max() > 1e-3 * equation.grid.length / len(x):
+    if table.shape[1] > equation.components and np.abs(table[:, 0] - x).max() > 1e-3 * equation.grid.length / len(x):
         raise InputError(
             "model.initial: the first column must be x, evenly spaced from 0 to just before the box length"
         )
@@ -174,11 +153,7 @@ def _forcing(table: dict[str, Any]) -> forcings.Forcing:
 def _observable(equation: Equation, table: dict[str, Any]) -> Observable:
     if is_python(table["name"]):
         given = load_definition(table["name"])
-        options = (
-            []
-            if isinstance(given, Observable)
-            else list(inspect.signature(Observable).parameters.values())[1:]
-        )
+        options = [] if isinstance(given, Observable) else list(inspect.signature(Observable).parameters.values())[1:]
         arguments = _arguments("observable", table, options)
         return given if isinstance(given, Observable) else Observable(given, **arguments)
     makers = named_observables(equation)
@@ -195,11 +170,7 @@ class Setup:
         self.settings = settings = resolve(raw, directory)
         equation = _equation(settings["model"])
         forcing, observable = _forcing(settings["forcing"]), _observable(equation, settings["observable"])
-        resources, prefactor, search = (
-            settings["resources"],
-            dict(settings["prefactor"]),
-            dict(settings["instanton"]),
-        )
+        resources, prefactor, search = (settings["resources"], dict(settings["prefactor"]), dict(settings["instanton"]))
         self.problem = problem = Problem(
             equation,
             forcing,
@@ -229,31 +200,16 @@ class Setup:
         for section, table in self.settings.items():
             for name, value in table.items():
                 if name == "start":
-                    marks["instanton.start"] = [
-                        float(f"{a:.6g}") for a in np.nan_to_num(self.plan.start.action)
-                    ]
+                    marks["instanton.start"] = [float(f"{a:.6g}") for a in np.nan_to_num(self.plan.start.action)]
                 elif name not in SCHEMA[section] or SCHEMA[section][name].alters:
-                    marks[f"{section}.{name}"] = (
-                        content_hash(value) if names_a_file(section, name, value) else value
-                    )
+                    marks[f"{section}.{name}"] = content_hash(value) if names_a_file(section, name, value) else value
         return {"settings": marks, "behaviour": self._behaviour()}
 
     def _behaviour(self) -> dict[str, float]:
         """Numbers that change if a user's definitions do, even through a file that they import or read."""
         if not any(is_python(value) for table in self.settings.values() for value in table.values()):
             return {}
-        problem = self.problem
-        probe = np.sin(np.arange(1.0, problem.equation.size + 1) ** 1.5) / math.sqrt(problem.equation.size)
-        state = problem._initial + 0.5 * probe
-        parts = {
-            "model.name": problem.drift(state),
-            "observable.name": problem.observe(state),
-            "forcing.spectrum": problem._noise.scales,
-        }
-        return {
-            key: float(np.nansum(np.abs(part) * (2 + np.sin(np.arange(part.size)))))
-            for key, part in parts.items()
-        }
+        return dict(zip(("model.name", "observable.name", "forcing.spectrum"), self.problem._signature, strict=True))
 
 
 def read_problem(path: str | Path) -> Problem:

@@ -15,9 +15,7 @@ EXIT_STOPPED = 75
 def seconds(text: str) -> float:
     """From 90, 90s, 15m, 2h, 1d, or [D-]HH:MM:SS."""
     if match := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text.strip()):
-        return sum(
-            int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
-        )
+        return sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
     if match := re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([smhd]?)", text.strip().lower()):
         return float(match[1]) * {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}[match[2]]
     raise InputError(f"--max-time must be seconds, or like 15m, 2h or 01:30:00, not {text!r}")

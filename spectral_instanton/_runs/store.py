@@ -39,9 +39,7 @@ _DAMAGE = (zipfile.BadZipFile, EOFError, ValueError, KeyError, NotImplementedErr
 def write_part(path: Path, state: State) -> None:
     """Arrays as .npy members of a zip file, whose checksums show damage; everything else as JSON."""
     arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
-    rest = json.dumps(
-        {name: state[name] for name in state if name not in arrays}, default=lambda v: v.tolist()
-    )
+    rest = json.dumps({name: state[name] for name in state if name not in arrays}, default=lambda v: v.tolist())
     with replacing(path) as temporary, open(temporary, "wb") as file:
         np.savez(file, json=np.frombuffer(rest.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
 
@@ -129,9 +127,7 @@ class Store:
         state = read_part(path, ("branches",) if effort is None else None)
         if state is None or (effort not in (None, state["effort"]) and state["summary"]["status"] != "ok"):
             return None
-        return Point(
-            **state["summary"], branches=state["branches"], _arrays=functools.partial(_point_arrays, path)
-        )
+        return Point(**state["summary"], branches=state["branches"], _arrays=functools.partial(_point_arrays, path))
 
     def write_block(self, job: str, block: range, tally: Tally) -> None:
         write_part(self.root / "samples" / f"{job}_{block.start}_{block.stop}.npz", tally)
@@ -143,9 +139,7 @@ class Store:
             job, start, stop = path.stem.rsplit("_", 2)
             if start.isdigit() and stop.isdigit():
                 found[job].append(range(int(start), int(stop)))
-        return {
-            job: sorted(ranges, key=lambda block: (block.start, -block.stop)) for job, ranges in found.items()
-        }
+        return {job: sorted(ranges, key=lambda block: (block.start, -block.stop)) for job, ranges in found.items()}
 
     def tally(self, job: str, stored: list[range], samples: int) -> tuple[Tally | None, list[range]]:
         """The sum of the blocks among the first `samples` samples, and the stretches that are missing."""

@@ -55,10 +55,7 @@ def _varied(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list
             raise InputError(f"study.vary: {prefix}{key} must be a list of values, not {value!r}")
         else:
             section, _, rest = f"{prefix}{key}".partition(".")
-            yield (
-                f"{checks.choice('section in study.vary', section, SCHEMA)}.{rest.lower().replace('-', '_')}",
-                value,
-            )
+            yield (f"{checks.choice('section in study.vary', section, SCHEMA)}.{rest.lower().replace('-', '_')}", value)
 
 
 def _canonical(value: Any) -> Any:
@@ -78,9 +75,7 @@ def _directory_name(values: dict[str, Any]) -> str:
     """Depends on the run's own values alone, so it stays the same as the study grows."""
     short = [key.rsplit(".", 1)[-1] for key in values]
     labels = [key if short.count(last) > 1 else last for key, last in zip(values, short, strict=True)]
-    full = "_".join(
-        sorted(f"{label}-{_text(value)}" for label, value in zip(labels, values.values(), strict=True))
-    )
+    full = "_".join(sorted(f"{label}-{_text(value)}" for label, value in zip(labels, values.values(), strict=True)))
     safe = re.sub(r"[^a-z0-9._+-]+", "-", full.lower()).strip("-.")
     return (
         safe
@@ -92,17 +87,13 @@ def _directory_name(values: dict[str, Any]) -> str:
 def members(raw: Settings, directory: Path) -> list[Member]:
     study, base = raw["study"], {name: table for name, table in raw.items() if name != "study"}
     if not isinstance(study.get("vary"), dict) or not (pairs := list(_varied(study["vary"]))):
-        raise InputError(
-            "a study needs a table [study.vary], with lines such as model.viscosity = [0.5, 1.0]"
-        )
+        raise InputError("a study needs a table [study.vary], with lines such as model.viscosity = [0.5, 1.0]")
     keys, lists = zip(*pairs, strict=True)
     if len(set(keys)) < len(keys):
         raise InputError("study.vary names a key twice")
     zipped = checks.choice("study.mode", study.get("mode", "product"), ("product", "zip")) == "zip"
     if zipped and len(set(map(len, lists))) > 1:
-        raise InputError(
-            f"a zipped study needs lists of equal length, not of {[len(values) for values in lists]}"
-        )
+        raise InputError(f"a zipped study needs lists of equal length, not of {[len(values) for values in lists]}")
     checks.count("the number of runs", len(lists[0]) if zipped else math.prod(map(len, lists)), 1, MAX_RUNS)
     found = {}
     for combination in zip(*lists, strict=True) if zipped else itertools.product(*lists):
@@ -129,9 +120,7 @@ def read_index(out: Path) -> list[dict[str, Any]] | None:
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (ValueError, OSError) as error:
-        raise StorageError(
-            f"cannot read {out / INDEX_FILE} ({error}): run the study again to rebuild it"
-        ) from None
+        raise StorageError(f"cannot read {out / INDEX_FILE} ({error}): run the study again to rebuild it") from None
     require_known_format(index["format_version"], out / INDEX_FILE)
     return list(index["runs"])
 
@@ -155,10 +144,7 @@ def summarise(out: Path, figure: bool) -> None:
         runs = list(_started(out))
         rows = [
             {"run": run["name"]}
-            | {
-                key: value if type(value) in (int, float) else _text(value)
-                for key, value in run["values"].items()
-            }
+            | {key: value if type(value) in (int, float) else _text(value) for key, value in run["values"].items()}
             | row
             for run, results in runs
             for row in tables.instanton_rows(results)
@@ -187,10 +173,7 @@ def run_study(
     """Each rank takes the next run that is free. With fewer runs than ranks, all ranks share each run."""
     chosen = runs if index is None else [runs[checks.count("--index", index, 0, len(runs) - 1)]]
     team.each(lambda: [setup_of(member, directory) and None for member in chosen[team.rank :: team.size]])
-    listing = {
-        "format_version": FORMAT_VERSION,
-        "runs": [{"name": run.name, "values": run.values} for run in runs],
-    }
+    listing = {"format_version": FORMAT_VERSION, "runs": [{"name": run.name, "values": run.values} for run in runs]}
 
     def begin() -> Path:
         try:
@@ -221,9 +204,7 @@ def run_study(
                 progress.update()
 
     try:
-        with Progress(
-            "runs started", len(chosen), lambda: len(list(claims.glob("*"))), team.leads
-        ) as progress:
+        with Progress("runs started", len(chosen), lambda: len(list(claims.glob("*"))), team.leads) as progress:
             team.each(work)
     finally:
         if team.leads:

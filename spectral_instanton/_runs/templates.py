@@ -49,9 +49,7 @@ _EXAMPLES = {
         "value", -2.0, 2.0, 21, forcing={"variances": [2.0]}, time={"duration": 10.0, "steps": 4000}
     ),
     "ornstein-uhlenbeck": _example("value", -4.0, 4.0, 17, forcing={"variances": [1.0]}),
-    "own": _example(
-        "gradient", -4.0, 4.0, 17, model={"name": "model.py:equation", "points": 64, "viscosity": 1.0}
-    ),
+    "own": _example("gradient", -4.0, 4.0, 17, model={"name": "model.py:equation", "points": 64, "viscosity": 1.0}),
 }
 NAMES = tuple(_EXAMPLES)
 
@@ -67,24 +65,16 @@ def run_file_text(name: str) -> str:
     if name in EQUATIONS:
         parameters = inspect.signature(EQUATIONS[name]).parameters
         example["model"] = {"name": name} | {key: parameter.default for key, parameter in parameters.items()}
-        lines = [
-            f"# {line}".rstrip()
-            for line in str(inspect.getdoc(EQUATIONS[name])).split("\n\n")[0].splitlines()
-        ]
+        lines = [f"# {line}".rstrip() for line in str(inspect.getdoc(EQUATIONS[name])).split("\n\n")[0].splitlines()]
     lines.append("# Lines that are commented out show further keys, with their defaults.")
     for section, keys in SCHEMA.items():
         given = example.get(section, {})
-        lines += [
-            "",
-            f"# [{section}]  # switches this stage on" if section in OPTIONAL_SECTIONS else f"[{section}]",
-        ]
+        lines += ["", f"# [{section}]  # switches this stage on" if section in OPTIONAL_SECTIONS else f"[{section}]"]
         lines += [
             f"{key} = {_toml(value)}" + (f"  # {keys[key].meaning}" if key in keys else "")
             for key, value in given.items()
         ]
         for key, rule in keys.items():
             if key not in given:
-                lines.append(
-                    f"# {key} = {'…' if rule.default is None else _toml(rule.default)}  # {rule.meaning}"
-                )
+                lines.append(f"# {key} = {'…' if rule.default is None else _toml(rule.default)}  # {rule.meaning}")
     return "\n".join(lines) + "\n"

@@ -71,8 +71,7 @@ class Checkpoints(Monitor):
 
     def _save(self, stages: dict[str, State]) -> None:
         write_part(
-            self._path,
-            {f"{stage}|{name}": value for stage, state in stages.items() for name, value in state.items()},
+            self._path, {f"{stage}|{name}": value for stage, state in stages.items() for name, value in state.items()}
         )
 
     def hold(self, name: str, state: State) -> None:

@@ -36,9 +36,7 @@ def _pilot(problem: Problem, noise: float, seed: int, bin_width: ArrayLike | Non
     pilots = streams(stream_key(seed, "pilot", noise), np.arange(_PILOT_SAMPLES))
     values, finite = Ensemble(problem, noise, pilots).observe()
     if finite.sum() < 4:
-        raise ComputationError(
-            f"nearly all paths blow up at the noise {noise:g}: raise time.steps", "blow-up"
-        )
+        raise ComputationError(f"nearly all paths blow up at the noise {noise:g}: raise time.steps", "blow-up")
     low, median, high = np.quantile(values[finite], [0.16, 0.5, 0.84], axis=0)
     if given is None and not (high > low).all():
         raise ComputationError("the observable does not vary: the forcing does not reach it", "unreachable")
@@ -81,9 +79,7 @@ class DirectSampler(Sampler):
             "reach": reach,
             "sum_samples": len(samples),
             "sum_blown_up": int((~finite).sum()),
-            "sum_powers": np.array(
-                [np.vander(column, 9, increasing=True).sum(axis=0) for column in offsets.T]
-            ),
+            "sum_powers": np.array([np.vander(column, 9, increasing=True).sum(axis=0) for column in offsets.T]),
             "cells": cells.reshape(-1, len(self.width)),
             "counts": counts,
         }
@@ -107,9 +103,7 @@ class Histogram:
         self.log_pdf_error = np.sqrt(1 / self.counts - 1 / self.samples)
         self.warnings = blow_up_warnings(tally)
         if not inside.all():
-            self.warnings.append(
-                f"{tally['counts'][~inside].sum()} samples lie beyond the last bin: raise bin_width"
-            )
+            self.warnings.append(f"{tally['counts'][~inside].sum()} samples lie beyond the last bin: raise bin_width")
 
     def __repr__(self) -> str:
         return f"Histogram(noise={self.noise:g}, samples={self.samples}, bins={len(self.counts)})"
@@ -123,9 +117,7 @@ class Histogram:
             raise InputError("tail probabilities need a scalar observable")
         edge = float((checks.real("threshold", threshold) - self._tally["centre"][0]) / self.bin_width)
         if abs(edge - round(edge)) > 1e-6 or abs(edge) >= self._tally["reach"]:
-            raise InputError(
-                f"the threshold must be a multiple of the bin width {self.bin_width:g}, within the bins"
-            )
+            raise InputError(f"the threshold must be a multiple of the bin width {self.bin_width:g}, within the bins")
         beyond = (self._tally["cells"][:, 0] >= round(edge)) == upper
         hits = int(self._tally["counts"][beyond].sum())
         # No hit at all does not mean certainty.
@@ -136,24 +128,18 @@ class Histogram:
         """`mean`, `variance`, `skewness` and `flatness` of the finite paths, each with its error."""
         tally = self._tally
         with np.errstate(all="ignore"):
-            values, errors = np.array([_standard_moments(sums) for sums in tally["sum_powers"]]).transpose(
-                1, 2, 0
-            )
+            values, errors = np.array([_standard_moments(sums) for sums in tally["sum_powers"]]).transpose(1, 2, 0)
         units = np.array([tally["width"] ** power for power in (1, 2, 0, 0)])
         values, errors = values * units, errors * units
         values[0] += tally["centre"]
         names = ("mean", "variance", "skewness", "flatness")
-        return {
-            name: (self._plain(v), self._plain(e)) for name, v, e in zip(names, values, errors, strict=True)
-        }
+        return {name: (self._plain(v), self._plain(e)) for name, v, e in zip(names, values, errors, strict=True)}
 
 
 def _standard_moments(sums: Array) -> tuple[Array, Array]:
     """Mean, variance, skewness and flatness from the sums of powers 0 to 8, with errors by the delta method."""
     raw = sums / sums[0]
-    m = np.array(
-        [sum(math.comb(n, j) * raw[j] * (-raw[1]) ** (n - j) for j in range(n + 1)) for n in range(9)]
-    )
+    m = np.array([sum(math.comb(n, j) * raw[j] * (-raw[1]) ** (n - j) for j in range(n + 1)) for n in range(9)])
     skewness, flatness = m[3] / m[2] ** 1.5, m[4] / m[2] ** 2
     # How each statistic responds to the sample means of (x − mean)¹ … (x − mean)⁴.
     jacobian = np.array(
@@ -166,9 +152,7 @@ def _standard_moments(sums: Array) -> tuple[Array, Array]:
     )
     orders = np.arange(1, 5)
     covariance = m[orders[:, None] + orders] - np.outer(m[orders], m[orders])
-    return np.array([raw[1], m[2], skewness, flatness]), np.sqrt(
-        np.diag(jacobian @ covariance @ jacobian.T) / sums[0]
-    )
+    return np.array([raw[1], m[2], skewness, flatness]), np.sqrt(np.diag(jacobian @ covariance @ jacobian.T) / sums[0])
 
 
 def sample_direct(
@@ -188,6 +172,4 @@ def sample_direct(
     team, earlier = team_for(comm), None if extend is None else extend._tally
     if earlier is not None and earlier["method"] != "direct":
         raise InputError("`extend` must be a result of direct sampling")
-    return Histogram(
-        draw(DirectSampler(problem, noise, seed, bin_width, earlier, team), samples, team, earlier)
-    )
+    return Histogram(draw(DirectSampler(problem, noise, seed, bin_width, earlier, team), samples, team, earlier))

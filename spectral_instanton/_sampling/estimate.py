@@ -22,11 +22,7 @@ def weight_sums(log_weights: list[Array], factors: list[Any]) -> Tally:
     """For each branch, the sums of w·factor (the estimate) and of w, and of their squares."""
     shifts, weights = zip(*map(scaled, log_weights), strict=True)
     terms = np.array([[w * factor, w] for w, factor in zip(weights, factors, strict=True)])
-    return {
-        "shift": np.array(shifts),
-        "first_weights": terms.sum(axis=2),
-        "second_weights": (terms**2).sum(axis=2),
-    }
+    return {"shift": np.array(shifts), "first_weights": terms.sum(axis=2), "second_weights": (terms**2).sum(axis=2)}
 
 
 def description(method: str, key: tuple[int, ...], branches: list[Instanton], noise: float) -> Tally:
@@ -54,9 +50,7 @@ class Estimate:
         self.noise = float(tally["noise"]) if noise is None else checks.positive("noise", noise)
         self.samples, self.blown_up = int(tally["sum_samples"]), int(tally["sum_blown_up"])
         count, actions = len(tally["actions"]), tally["actions"]
-        factors = (
-            log_gaussian_factor(self.noise, len(tally["target"]) + tally["zero_modes"]) - actions / self.noise
-        )
+        factors = log_gaussian_factor(self.noise, len(tally["target"]) + tally["zero_modes"]) - actions / self.noise
         # The linear sampler's weights make prefactors, those of ibis densities.
         offsets = factors if self.method == "linear" else np.zeros(count)
         self.log_pdf, self.log_pdf_error = self._mean(slice(count), offsets)
@@ -77,31 +71,23 @@ class Estimate:
         total = float(units @ sums)
         if not total > 0:
             return math.nan, math.nan
-        variance = (
-            units**2 @ np.maximum(squares - sums**2 / self.samples, 0) * self.samples / (self.samples - 1)
-        )
+        variance = units**2 @ np.maximum(squares - sums**2 / self.samples, 0) * self.samples / (self.samples - 1)
         return shift + math.log(total / self.samples), math.sqrt(variance) / total
 
     def _doubts(self, sum_over_largest: float) -> list[str]:
         doubts = []
-        if (
-            math.isnan(self.log_pdf)
-            or self.effective_samples < max(30, 0.003 * self.samples)
-            or sum_over_largest < 10
-        ):
+        if math.isnan(self.log_pdf) or self.effective_samples < max(30, 0.003 * self.samples) or sum_over_largest < 10:
             doubts.append(
                 f"the weights have collapsed (effective sample size {self.effective_samples:.0f} of {self.samples}), "
                 "so the error bar is too small: take more samples, or direct sampling at this noise"
             )
         if self._tally["eigenvalue"] >= 0.5:
             doubts.append(
-                f"with an eigenvalue of {self._tally['eigenvalue']:.2f} ≥ 0.5 the weights have heavy tails: the estimate "
-                "tends to be low, and its error bar too small"
+                f"with an eigenvalue of {self._tally['eigenvalue']:.2f} ≥ 0.5 the weights have heavy tails: "
+                "the estimate tends to be low, and its error bar too small"
             )
         if self.width_bias > max(self.log_pdf_error / 2, 1e-9):
-            doubts.append(
-                f"the δ function's width leaves a bias of about {self.width_bias:.1e}: lower sampling.width"
-            )
+            doubts.append(f"the δ function's width leaves a bias of about {self.width_bias:.1e}: lower sampling.width")
         return doubts
 
     def __repr__(self) -> str:

@@ -75,17 +75,11 @@ class _Filter(Sampler):
         tally = draw(self, samples, team)
         total, squares = tally["first_weights"], tally["second_weights"]
         if not total > 0:
-            raise ComputationError(
-                "no sample came near the target: take more, widen the window, or use filter_ibis"
-            )
+            raise ComputationError("no sample came near the target: take more, widen the window, or use filter_ibis")
         mean, effective = tally["first_paths"] / total, float(total**2 / squares)
         spread = np.maximum(tally["second_squares"] - 2 * mean * tally["second_paths"] + mean**2 * squares, 0)
-        error = (
-            np.sqrt(spread) / total * (math.sqrt(effective / (effective - 1)) if effective > 1 else math.nan)
-        )
-        result = FilteredPath(
-            self.problem.times[self.nodes], mean, error, effective, int(tally["sum_blown_up"])
-        )
+        error = np.sqrt(spread) / total * (math.sqrt(effective / (effective - 1)) if effective > 1 else math.nan)
+        result = FilteredPath(self.problem.times[self.nodes], mean, error, effective, int(tally["sum_blown_up"]))
         if self.kept is not None:
             indices, log_weights, paths = (self._gathered(part, mean.shape, team) for part in range(3))
             order = np.argsort(indices)
@@ -126,9 +120,7 @@ def filter_direct(
 
     def weigh(indices: Array) -> tuple[Array, int]:
         values, finite = ensemble(indices).observe()
-        return np.where(finite & (np.abs(values - goal) < half).all(axis=1), 0.0, -np.inf), int(
-            (~finite).sum()
-        )
+        return np.where(finite & (np.abs(values - goal) < half).all(axis=1), 0.0, -np.inf), int((~finite).sum())
 
     return _Filter(problem, weigh, ensemble, snapshots, keep).result(samples, team_for(comm))
 

@@ -51,8 +51,7 @@ class IbisSampler(Sampler):
             self._whiteners.append(np.linalg.inv(width * spread))
             # Copies along a zero mode must overlap, or the weights grow between them.
             per_angle = min(
-                8 + 10 * math.sqrt(2 * branch.action / self.noise),
-                _MAX_COPIES ** (1 / max(branch.zero_modes, 1)),
+                8 + 10 * math.sqrt(2 * branch.action / self.noise), _MAX_COPIES ** (1 / max(branch.zero_modes, 1))
             )
             copies = branch.copies * int(per_angle) ** branch.zero_modes
             problem._require(3 * REAL * copies * branch.noise.size, "ibis on this orbit", "take fewer steps")
@@ -60,25 +59,16 @@ class IbisSampler(Sampler):
         self._family_sizes = [len(family) for family in families]
         # Each branch sees the same centres, its own first.
         self._centres = [
-            np.stack(
-                [c.reshape(problem.steps, -1) for family in families[i:] + families[:i] for c in family],
-                axis=1,
-            )
+            np.stack([c.reshape(problem.steps, -1) for family in families[i:] + families[:i] for c in family], axis=1)
             for i in range(len(families))
         ]
 
     def ensemble(self, branch: int, samples: Array) -> Ensemble:
-        return Ensemble(
-            self.problem, self.noise, streams((*self.key, branch), samples), self._centres[branch]
-        )
+        return Ensemble(self.problem, self.noise, streams((*self.key, branch), samples), self._centres[branch])
 
     def weigh(self, branch: int, samples: Array) -> tuple[Array, Array, int]:
         """Log weights under the Gaussian kernel, the factors that raise its order, and the count of blow-ups."""
-        ensemble, instanton, whitener = (
-            self.ensemble(branch, samples),
-            self.branches[branch],
-            self._whiteners[branch],
-        )
+        ensemble, instanton, whitener = (self.ensemble(branch, samples), self.branches[branch], self._whiteners[branch])
         values, finite = ensemble.observe()
         actions = np.einsum("scr,scr->c", self._centres[branch], self._centres[branch]) / 2
         log_ratio = -np.logaddexp.reduce((ensemble.overlaps - actions) / self.noise, axis=1)
@@ -90,9 +80,7 @@ class IbisSampler(Sampler):
         return np.where(finite, log_weights, -np.inf), 1 + (size - squared) / 2, int((~finite).sum())
 
     def tally_batch(self, samples: Array) -> Tally:
-        log_weights, factors, blown = zip(
-            *(self.weigh(i, samples) for i in range(len(self.branches))), strict=True
-        )
+        log_weights, factors, blown = zip(*(self.weigh(i, samples) for i in range(len(self.branches))), strict=True)
         sums = weight_sums(list(log_weights), list(factors))
         return self._description | sums | {"sum_samples": len(samples), "sum_blown_up": sum(blown)}
 

@@ -57,26 +57,20 @@ class LinearSampler(Sampler):
 
     def __init__(self, instanton: Instanton, seed: int, dirichlet: bool) -> None:
         self.problem, branches = instanton.problem, usable_branches(instanton)
-        self.key = stream_key(
-            seed, "linear", instanton.target, len(branches), checks.flag("dirichlet", dirichlet)
-        )
+        self.key = stream_key(seed, "linear", instanton.target, len(branches), checks.flag("dirichlet", dirichlet))
         self._description = description("linear", self.key, branches, 1.0)
         self._parts = []
         for branch in branches:
             expansion = branch._expansion()
             orbit = Orbit(expansion.path)
             log_factor = orbit.log_volume + math.log(branch.copies)
-            self._parts.append(
-                _Constrained(expansion, constraint_gradients(expansion, orbit.gauges), log_factor)
-            )
+            self._parts.append(_Constrained(expansion, constraint_gradients(expansion, orbit.gauges), log_factor))
         if dirichlet:
             expansion = self._parts[0]._expansion
             self._parts.append(_Constrained(expansion, _dirichlet_gradients(expansion)))
 
     def batch_size(self) -> int:
-        return max(
-            1, min(super().batch_size(), 2**18 // (self.problem.steps * self.problem.rank) // 8 * 8 or 8)
-        )
+        return max(1, min(super().batch_size(), 2**18 // (self.problem.steps * self.problem.rank) // 8 * 8 or 8))
 
     def tally_batch(self, samples: Array) -> Tally:
         sources, size = streams(self.key, samples), self.problem.steps * self.problem.rank

@@ -35,9 +35,7 @@ def merge(a: Tally, b: Tally) -> Tally:
             merged[name] = a[name] + b[name]
         elif kind in ("first", "second"):
             power = 1 if kind == "first" else 2
-            merged[name] = sum(
-                (t[name].T * np.exp(power * (t["shift"] - merged["shift"])).T).T for t in (a, b)
-            )
+            merged[name] = sum((t[name].T * np.exp(power * (t["shift"] - merged["shift"])).T).T for t in (a, b))
     if "cells" in a:
         merged["cells"], places = np.unique(np.vstack([a["cells"], b["cells"]]), axis=0, return_inverse=True)
         merged["counts"] = np.zeros(len(merged["cells"]), np.int64)
@@ -92,16 +90,17 @@ def blocks(problem: Problem, passes: float, wanted: range, ranks: int) -> list[r
 def draw(sampler: Sampler, samples: int, team: Team, earlier: Tally | None = None) -> Tally:
     """The tally of the first `samples` samples, of which `earlier` may hold some already."""
     total, done = checks.count("samples", samples, 2, MAX_SAMPLES), 0
+    problem = sampler.problem
+    signature = np.array([problem.steps, problem.duration, *problem._signature])
     if earlier is not None:
         done = int(earlier["sum_samples"])
-        if tuple(map(int, earlier["key"])) != sampler.key or done > total:
-            raise InputError(
-                "`extend` must be a result with the same method, target, noise and seed, and no more samples"
-            )
-    mine = blocks(sampler.problem, sampler.passes, range(done, total), team.size)[team.rank :: team.size]
-    with limited_to(sampler.problem.threads):
+        same_problem = np.allclose(earlier.get("problem", signature), signature, rtol=1e-9, atol=0)
+        if not same_problem or tuple(map(int, earlier["key"])) != sampler.key or done > total:
+            raise InputError("`extend` must have the same problem, method, target, noise and seed, and no more samples")
+    mine = blocks(problem, sampler.passes, range(done, total), team.size)[team.rank :: team.size]
+    with limited_to(problem.threads):
         tally = team.each(lambda: merge_all(map(sampler.tally, mine)) if mine else None)
-    return merge_all(part for part in (earlier, *team.collect(tally)) if part is not None)
+    return merge_all(part for part in (earlier, *team.collect(tally)) if part is not None) | {"problem": signature}
 
 
 def blow_up_warnings(tally: Tally) -> list[str]:

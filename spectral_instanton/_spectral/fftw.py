@@ -40,7 +40,7 @@ def library() -> Any:
     try:
         found = ctypes.CDLL(pyfftw.pyfftw.__file__)
         found.fftw_plan_guru64_dft.restype = pointer
-        found.fftw_plan_guru64_dft.argtypes = [integer, pointer] * 2 + [pointer, pointer, integer, integer]
+        found.fftw_plan_guru64_dft.argtypes = [integer, pointer, integer, pointer, pointer, pointer, integer, integer]
         found.fftw_execute_dft.argtypes = [pointer] * 3
         found.fftw_destroy_plan.argtypes = [pointer]
         found.fftw_plan_with_nthreads(1)
@@ -72,9 +72,7 @@ class DirectPlanner:
         self._threads = threads
         self.execute = ctypes.cast(library().fftw_execute_dft, ctypes.c_void_p).value
 
-    def plan(
-        self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int
-    ) -> int:
+    def plan(self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int) -> int:
         wisdom = _wisdom_file()
         library().fftw_plan_with_nthreads(self._threads)
         arguments = (library(), axes, loops, source.ctypes.data, target.ctypes.data, sign)
@@ -98,9 +96,7 @@ class FallbackPlanner:
         self._callback = Callback(self._execute, 3)
         self.execute = self._callback.address
 
-    def plan(
-        self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int
-    ) -> int:
+    def plan(self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int) -> int:
         layout = np.array([*loops, *axes])
         transform = pyfftw.FFTW(
             *(pyfftw.empty_aligned(tuple(layout[:, 0]), complex) for _ in range(2)),

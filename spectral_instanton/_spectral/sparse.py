@@ -69,9 +69,7 @@ def _product(numbers: int, mirrored: bool) -> Any:
             for part, within in enumerate(((0, 1), (1, 0))):
                 factor = pick(load(addresses[1], REAL * part), pairs, (0, 0))
                 signed = builder.fmul(pick(x, order, within), ir.Constant(vector, signs[part] * numbers))
-                total = builder.fadd(
-                    total, builder.fmul(factor, signed, flags=VECTOR_FLAGS), flags=VECTOR_FLAGS
-                )
+                total = builder.fadd(total, builder.fmul(factor, signed, flags=VECTOR_FLAGS), flags=VECTOR_FLAGS)
             builder.store(total, builder.inttoptr(addresses[0], vector.as_pointer()), align=8)
 
         return types.void(types.int64, types.int64, types.int64), emit
@@ -79,9 +77,7 @@ def _product(numbers: int, mirrored: bool) -> Any:
     return product
 
 
-_one, _two, _one_mirrored, _two_mirrored = (
-    _product(n, mirrored) for mirrored in (False, True) for n in (1, 2)
-)
+_one, _two, _one_mirrored, _two_mirrored = (_product(n, mirrored) for mirrored in (False, True) for n in (1, 2))
 
 
 @inner

@@ -24,7 +24,7 @@ from .sparse import Term, accumulate, compile_maps
 _TRANSFORM = Layout(
     "points buffer buffer_size group execute second_band"
     " backward backward_group backward_first backward_second"
-    " forward forward_group forward_first forward_second",
+    " forward forward_group forward_first forward_second"
 )
 _MULTIPLIER = Layout("transform fields state_size scatter gather")
 _transform_at, _multiplier_at = _TRANSFORM.at, _MULTIPLIER.at
@@ -43,9 +43,7 @@ class Transform:
         n = collocation_points(grid)
         half = n // 2
         self.points = n**grid.dimension
-        inner_axes = {1: [(half, 1, 1)], 2: [(half, 1, 1)], 3: [(n, half, half), (half, 1, 1)]}[
-            grid.dimension
-        ]
+        inner_axes = {1: [(half, 1, 1)], 2: [(half, 1, 1)], 3: [(n, half, half), (half, 1, 1)]}[grid.dimension]
         slab = math.prod(axis[0] for axis in inner_axes)
         # Padding keeps strides of a power of two from mapping to one set of the cache.
         padded, slabs = (slab, 1) if grid.dimension == 1 else (slab + 4, n)

@@ -18,9 +18,7 @@ for index, histogram in enumerate(direct.samples):
     full.plot(results.target, values, f"C{index}", lw=1, label=f"ε = {histogram.noise:g}")
     # The ratio to the theory's bin average takes the width of the bins out of the comparison.
     theory = direct.density(histogram.noise).log_bin_average(histogram.target, histogram.bin_width)
-    values = np.exp(
-        np.interp(histogram.target, direct.target, direct.log_prefactor) + histogram.log_pdf - theory
-    )
+    values = np.exp(np.interp(histogram.target, direct.target, direct.log_prefactor) + histogram.log_pdf - theory)
     full.plot(histogram.target[histogram.counts > 2000], values[histogram.counts > 2000], f"C{index}.", ms=4)
 full.set_title("√(2πε) Z: ibis (lines), direct (dots)")
 

@@ -1,0 +1,105 @@
+"""The manual's examples run, and its references are complete."""
+
+import ast
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT
+
+import spectral_instanton as si
+from spectral_instanton._analysis.point import SUMMARY_FIELDS
+from spectral_instanton._models import EQUATIONS
+from spectral_instanton._runs.schema import SCHEMA
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLE = re.compile(r"^```(python|toml|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+LAYERS = [
+    "core",
+    "spectral",
+    "physics",
+    "models",
+    "dynamics",
+    "instanton",
+    "prefactor",
+    "sampling",
+    "analysis",
+    "output",
+    "runs",
+]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path, monkeypatch, cli, caplog):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, text in EXAMPLE.findall(page.read_text()):
+        if named := re.match(r"# file: (\S+)", text):
+            (tmp_path / named[1]).parent.mkdir(exist_ok=True)
+            (tmp_path / named[1]).write_text(text)
+        elif language == "console":
+            for line in text.splitlines():
+                cli(*shlex.split(line.removeprefix("$ spectral-instanton ")))
+        else:
+            exec(compile(text, str(page), "exec"), names)
+    assert not [record.message for record in caplog.records if record.levelname == "WARNING"]
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("api.md", si.__all__),
+        ("run-file.md", [*EQUATIONS, *(f"{section}.{key}" for section in SCHEMA for key in SCHEMA[section])]),
+        ("files.md", SUMMARY_FIELDS),
+    ],
+)
+def test_references_are_complete(page, names):
+    text = (ROOT / "docs" / page).read_text()
+    assert not [name for name in names if f"`{name}`" not in text]
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())]
+    assert links and not [link for page, link in links if not (page.parent / link).exists()]
+
+
+def test_imports_go_one_way():
+    for file in ROOT.glob("spectral_instanton/_*/*.py"):
+        layer = file.parent.name[1:]
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                imported = node.module.split(".")[0][1:] if node.module else "physics"
+                assert LAYERS.index(imported) < LAYERS.index(layer), file
+                assert imported != "models" or layer == "runs", file
+            elif isinstance(node, ast.Import | ast.ImportFrom):
+                package = (getattr(node, "module", None) or node.names[0].name).split(".")[0]
+                assert file.name == {"pyfftw": "fftw.py", "mpi4py": "parallel.py"}.get(package, file.name)
+
+
+def test_the_slurm_script_requeues_only_when_asked(tmp_path):
+    """Stand-ins for SLURM's two commands record what the script does."""
+    (tmp_path / "scontrol").write_text('#!/bin/sh\necho "scontrol $*"\n')
+    (tmp_path / "srun").write_text('#!/bin/sh\necho "$*"\nexit $STATUS\n')
+    for tool in tmp_path.iterdir():
+        tool.chmod(0o755)
+    for status in (0, 1, 75):
+        env = {
+            "PATH": f"{tmp_path}:/usr/bin:/bin",
+            "STATUS": str(status),
+            "SLURM_JOB_ID": "7",
+            "SLURM_ARRAY_TASK_ID": "0",
+        }
+        done = subprocess.run(["bash", ROOT / "runs/slurm.sh", "here"], env=env, capture_output=True, text=True)
+        assert done.returncode == status and "--index 0" in done.stdout
+        assert ("scontrol requeue 7" in done.stdout) == (status == 75)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(ROOT.glob("solvers/*.py")), ids=lambda script: script.name)
+def test_solver_scripts(script, tmp_path):
+    subprocess.run([sys.executable, script], cwd=tmp_path, check=True)
+    assert set(si.load(tmp_path / "results" / script.stem).status) == {"ok"}
