@@ -144,9 +144,9 @@ def spectrum(
     table = finite_array("the forcing spectrum", values)
     if table.ndim != 2 or table.shape[1] != 2 or not len(table):
         raise InputError(f"a spectrum table needs two columns, k and the spectrum, not the shape {table.shape}")
-    known, heights = table[np.argsort(table[:, 0])].T
-    if (table < 0).any() or (np.diff(known) == 0).any():
-        raise InputError("a spectrum table must hold no negative number, and no wavenumber twice")
+    known, heights = table.T
+    if (table < 0).any() or (np.diff(known) <= 0).any():
+        raise InputError("a spectrum table needs rising wavenumbers in its first column, and no negative number")
 
     def shape(k: Array, dimension: int) -> Array:
         inside = (k >= known[0] * (1 - 1e-12)) & (k <= known[-1] * (1 + 1e-12))

@@ -119,6 +119,7 @@ def prepare(store: Store, settings: dict[str, Any], fingerprint: dict[str, Any],
     everything = any(not key.startswith("sampling.") for key in changed)
     try:
         if assembled_only and not everything:
+            store.discard("samples")  # those that are newer than results.h5 may have had other settings
             store.restore(read_results(store.directory / RESULTS_FILE)[0])
         if changed:
             # Old parts go before the new settings are written, so a kill in between mixes nothing.

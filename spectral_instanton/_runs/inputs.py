@@ -89,6 +89,8 @@ def _read_columns(path: Path) -> Any:
             cells.pop()
         values = [_number(cell) for cell in cells if cell or separator != "\t"]
         is_title = not rows and not any(re.match(r"""["']?[-+−]?\.?\d[\d.,eE+\-\s]*["']?$""", cell) for cell in cells)
+        if is_title and {"k", "x"} & {cell.strip("\"'").lower() for cell in cells[1:]}:
+            raise InputError(f"{path}, line {number}: the column of k or x must come first")
         if not cells or (is_title and None in values):
             continue
         if None in values or (rows and len(values) != len(rows[0])):

@@ -1,7 +1,6 @@
 """One run, from its settings to its files."""
 
 import contextlib
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -32,36 +31,28 @@ class Outcome:
     lines: list[str]
 
 
-def _grouped(results: Results, limit: int = 6) -> list[str]:
-    """Failures and warnings. Those of a kind are told once, by the first target that has them."""
+def _notes(results: Results) -> list[str]:
+    """Failures, then warnings. Those of a kind are told once, by the first target that has them."""
+    notes = [(f"a = {p.target}", f"{p.status}: {p.advice}") for p in results if p.status not in ("ok", "pending")]
+    notes += [(f"a = {point.target}", f"warning: {warning}") for point in results for warning in point.warnings]
+    notes += [(f"ε = {part.noise:g}", f"warning: {warning}") for part in results.samples for warning in part.warnings]
     kinds: dict[str, list[str]] = {}
-    for point in results:
-        notes = [f"{point.status}: {point.advice}"] * (point.status not in ("ok", "pending"))
-        for note in notes + [f"warning: {warning}" for warning in point.warnings]:
-            kinds.setdefault("".join(filter(str.isalpha, note)), []).append(f"  a = {point.target}: {note}")
-    for part in results.samples:
-        for warning in part.warnings:
-            kinds.setdefault("".join(filter(str.isalpha, warning)), []).append(
-                f"  ε = {part.noise:g}: warning: {warning}"
-            )
-    return [first + f" (and {len(rest)} more)" * bool(rest) for first, *rest in kinds.values()][:limit]
+    for place, note in notes:
+        kinds.setdefault("".join(filter(str.isalpha, note)), []).append(f"  {place}: {note}")
+    return [f"{first} (and {len(rest)} more)" if rest else first for first, *rest in kinds.values()]
 
 
 def judge(results: Results) -> Outcome:
     good, pending = results.status.count("ok"), results.status.count("pending")
-    failed = len(results) - good - pending
-    line = (
-        f"{good} of {len(results)} targets ok"
-        + f", {failed} failed" * bool(failed)
-        + f", {pending} pending" * bool(pending)
-    )
-    complete = True
+    others = {"failed": len(results) - good - pending, "pending": pending}
+    line = f"{good} of {len(results)} targets ok" + "".join(f", {n} {kind}" for kind, n in others.items() if n)
+    complete = good == len(results)
     if "sampling" in results.settings:
         wanted = len(list(sampling_jobs(results.settings))) * results.settings["sampling"]["samples"]
         drawn = sum(part.samples for part in results.samples)
-        complete = drawn == wanted and not any(math.isnan(np.sum(part.log_pdf)) for part in results.samples)
+        complete &= drawn == wanted and not any(np.isnan(part.log_pdf).any() for part in results.samples)
         line += f"; {drawn} of {wanted} samples"
-    return Outcome(0 if good == len(results) and complete else 1, [line, *_grouped(results)])
+    return Outcome(0 if complete else 1, [line, *_notes(results)])
 
 
 def _finish(setup: Setup, store: Store, fingerprint: dict[str, object], stopped: str) -> Outcome:

@@ -21,16 +21,19 @@ def run_file(path: str | Path) -> Path:
     return given / RUN_FILE if given.is_dir() else given
 
 
+def spelling_in(known: Iterable[str], key: str) -> str:
+    """How `known` spells this key, if at all. Single letters keep their case: a model may have both t and T."""
+    try:
+        return checks.choice("key", key, known) if len(key) > 1 else key
+    except InputError:
+        return key
+
+
 def respelled(what: str, table: dict[str, Any], known: Iterable[str], strict: bool = True) -> dict[str, Any]:
     """The table under the proper spelling of its keys. Unless `strict`, unknown ones stay as they are."""
     result, options = {}, list(known)
     for key, value in table.items():
-        try:
-            name = checks.choice(what, key, options)
-        except InputError:
-            if strict:
-                raise
-            name = key
+        name = checks.choice(what, key, options) if strict else spelling_in(options, key)
         if name in result:
             raise InputError(f"the {what} {name!r} is given twice, in different spellings")
         result[name] = value
@@ -54,11 +57,11 @@ def with_value(raw: Settings, dotted: str, value: Any) -> Settings:
         raise InputError(f"{dotted!r} must have the form section.key")
     result = table = copy.deepcopy(raw)
     for part in parents:
-        name = next(iter(respelled("key", {part: 0}, table, strict=False)))
+        name = spelling_in(table, part)
         if not isinstance(table.setdefault(name, {}), dict):
             raise InputError(f"cannot set {dotted}: {name} is no table")
         table = table[name]
-    table[next(iter(respelled("key", {last: 0}, table, strict=False)))] = value
+    table[spelling_in(table, last)] = value
     return _sections(result)
 
 

@@ -27,7 +27,7 @@ from .inputs import user_path
 from .progress import Progress
 from .runner import Outcome, execute
 from .schema import SCHEMA
-from .settings import Settings, resolve, with_value
+from .settings import Settings, resolve, spelling_in, with_value
 from .setup import Setup
 from .stopping import EXIT_STOPPED
 from .store import Store, load
@@ -55,7 +55,8 @@ def _varied(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list
             raise InputError(f"study.vary: {prefix}{key} must be a list of values, not {value!r}")
         else:
             section, _, rest = f"{prefix}{key}".partition(".")
-            yield (f"{checks.choice('section in study.vary', section, SCHEMA)}.{rest.lower().replace('-', '_')}", value)
+            section = checks.choice("section in study.vary", section, SCHEMA)
+            yield f"{section}.{spelling_in(SCHEMA[section], rest)}", value
 
 
 def _canonical(value: Any) -> Any:
