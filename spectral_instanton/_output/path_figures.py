@@ -56,7 +56,7 @@ def instanton_figure(point: Point, noise: float, path: Path) -> None:
         for component in range(dimension):
             title = f"u[{component}] at t = 0" + ", y = 0" * (dimension == 3)
             if component < len(final):
-                _image(panels[component], final[component].T, x, x, title)
+                _image(panels[component], final[component].T, x, x, title, np.abs(final).max())
                 panels[component].set(xlabel="x", ylabel="y" if dimension == 2 else "z", aspect="equal")
             else:
                 panels[component].remove()

@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 from .._core.arrays import Array, norm
 from .._core.errors import ComputationError
 from .._core.jit import REAL
+from .._dynamics.path import momenta_bytes
 from .._dynamics.problem import Problem
 from .common import Covariance, Determinant, Prefactor, Task, close, half_noise, not_finite, transport
 from .tracking import is_small, track
@@ -25,7 +26,8 @@ _COPIES = 4
 
 
 def factor_bytes(problem: Problem, columns: int, ranks: int) -> float:
-    return REAL * ((_COPIES * columns / ranks + problem.steps) * problem.equation.size + 10 * columns**2)
+    responses = momenta_bytes(problem) if problem.observable_size > 1 else 0
+    return responses + REAL * (_COPIES * columns * problem.equation.size / ranks + 10 * columns**2)
 
 
 def _compression(gram: Array, core: Array, cut: float) -> tuple[Array, Array, float]:
@@ -44,14 +46,14 @@ def _compression(gram: Array, core: Array, cut: float) -> tuple[Array, Array, fl
     return ((vectors[:, kept] / np.sqrt(sizes[kept])).T @ weighted, np.sign(values[kept]), float(sizes[~kept].sum()))
 
 
-def _responses(task: Task) -> Array:
-    """∂O/∂u at every node, scaled so that the noise gives O a unit variance along the linearised path."""
+def _responses(task: Task) -> tuple[Array, float]:
+    """∂O/∂u at every node, up to a factor, and the variance that the noise gives that multiple of O."""
     expansion, path = task.expansion, task.expansion.path
+    if len(path.gradient) == 1 and abs(expansion.slope[0]) > 1e-100:
+        return expansion.momenta, norm(expansion.slope @ path.gradient) ** 2
+    # A generic mixture of the observable's values, in which each weighs about the same.
     weights = np.sqrt(np.arange(1, len(path.gradient) + 1)) / np.linalg.norm(path.gradient, axis=1)
-    weights /= norm(weights @ path.gradient)
-    if len(weights) == 1 and expansion.slope.any():
-        return expansion.momenta * (weights / expansion.slope)
-    return path.momenta(weights, range(expansion.problem.steps + 1))
+    return path.momenta(weights, range(expansion.problem.steps + 1)), norm(weights @ path.gradient) ** 2
 
 
 class _Integrator:
@@ -63,7 +65,8 @@ class _Integrator:
         self.noise = half_noise(task, self.team.share(self.problem.rank))
         self.noise_slices = self.team.to_slices(self.noise, self.problem.rank)
         self.injected = 2 * float(np.sum(task.expansion.engine.half_noise_entries[2] ** 2))
-        self.cut, self.responses = tolerance * self.injected, _responses(task)
+        self.cut = tolerance * self.injected
+        self.responses, self.variance = _responses(task)
         saved = task.saved() or {"node": 0, "largest": 0, "signs": np.zeros(0), "columns": np.zeros((0, self.size))}
         self.node, self.largest, self.signs = int(saved["node"]), int(saved["largest"]), saved["signs"]
         self.columns = saved["columns"][self.team.share(len(self.signs))].copy()
@@ -160,14 +163,15 @@ def low_rank(task: Task) -> Prefactor:
         q.fixed_rank_steps()
     if last in task.nodes:
         covariances.append(q.covariance(None))
-    if task.team.broadcast(q.totals[3] > max(1e-2, 100 * tolerance)):
+    missed = float(q.totals[3] / q.variance)
+    if task.team.broadcast(missed > max(1e-2, 100 * tolerance)):
         raise ComputationError(
-            f"the low-rank truncation drops {min(q.totals[3], 1):.0%} of the observable's variance, which is tiny "
+            f"the low-rank truncation drops {min(missed, 1):.0%} of the observable's variance, which is tiny "
             "beside that of the state: lower prefactor.tolerance, or use the riccati or fredholm method",
             "prefactor-failed",
         )
     slices = q.slices()
     ends = q.project(slices, task.final_curvature), q.overlaps(slices, task.constraints)
     value = close(Determinant(*q.totals[:2]), q.core(), *ends)
-    error = float(q.totals[2] / (q.injected * last) + q.totals[3])
+    error = float(q.totals[2] / (q.injected * last) + missed)
     return Prefactor(value, error=error, covariances=covariances, details={"rank": q.largest})

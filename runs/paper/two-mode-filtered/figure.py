@@ -18,8 +18,8 @@ for axes, noise in zip(panels, results.noise, strict=True):
     else:
         filtered = si.filter_direct(problem, target, noise, 700_000, window=0.2, keep=True)
     weights = np.repeat(filtered.weights, len(filtered.times))
-    axes.hist2d(*filtered.paths.reshape(-1, 2).T, 60, [[-3, 4], [-1.5, 2]], weights=weights, cmap="Blues")
-    axes.collections[0].set_clim(0, np.quantile(axes.collections[0].get_array(), 0.995))
+    axes.hist2d(*filtered.paths.reshape(-1, 2).T, bins=60, range=[[-3, 4], [-1.5, 2]], weights=weights, cmap="Blues")
+    axes.collections[0].set_clim(0, np.quantile(axes.collections[0].get_array().data, 0.995))
     axes.plot(*instanton.u.T, "k", label="instanton")
     axes.plot(*filtered.mean.T, "C3--", label="filtered")
     axes.axline((0, -target / 2), slope=-0.5, color="C1")
