@@ -12,6 +12,8 @@ from helpers import BURGERS_RUN, COMMAND, ROOT, TWO_MODE_RUN, column, command, s
 import spectral_instanton as si
 from spectral_instanton._runs import templates
 
+EXAMPLE_RUNS = sorted([*ROOT.glob("runs/*/run.toml"), *ROOT.glob("runs/paper/*/run.toml")])
+
 
 def test_the_contract(tmp_path, cli):
     run = write_run(tmp_path, BURGERS_RUN)
@@ -138,10 +140,8 @@ def test_init_writes_a_run_that_works(tmp_path, cli, name):
     assert "exists already" in cli("init", name, tmp_path, status=2).err
 
 
-@pytest.mark.parametrize("file", sorted(ROOT.glob("runs/**/run.toml")), ids=lambda file: file.parent.name)
+@pytest.mark.parametrize("file", EXAMPLE_RUNS, ids=lambda file: file.parent.name)
 def test_the_example_runs_are_valid(file, cli, tmp_path):
-    if "study" in file.parent.parent.name or "flatness" in file.parent.parent.name:
-        pytest.skip("written by a study")
     text = "\n".join(line for line in file.read_text().splitlines() if not line.startswith("start ="))
     assert (
         "is valid"

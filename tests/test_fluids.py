@@ -172,7 +172,7 @@ def test_reference_values_in_three_dimensions(method):
 
 
 @pytest.mark.parametrize(
-    ("dimension", "steps", "samples"), [(2, 50, 25_000), pytest.param(3, 64, 10_000, marks=pytest.mark.slow)]
+    ("dimension", "steps", "samples"), [(2, 50, 25_000), pytest.param(3, 64, 36_000, marks=pytest.mark.slow)]
 )
 def test_importance_sampling_confirms_the_prefactor(dimension, steps, samples):
     problem = flow(16, dimension, steps=steps)

@@ -78,7 +78,8 @@ def test_text_columns(tmp_path, content, encoding):
 
 
 @pytest.mark.parametrize(
-    "content", ["1;0,5\n2;0,25\n", "1 0,5\n2 0,25\n", "1 0.5\n2\n", "1 nan\n", "1 x\n2 0.5\n", "title\n", "chi,k\n0.5,1\n"]
+    "content",
+    ["1;0,5\n2;0,25\n", "1 0,5\n2 0,25\n", "1 0.5\n2\n", "1 nan\n", "1 x\n2 0.5\n", "title\n", "chi,k\n0.5,1\n"],
 )
 def test_doubtful_columns_are_refused(tmp_path, content):
     (tmp_path / "table.txt").write_text(content)

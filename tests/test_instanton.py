@@ -160,3 +160,12 @@ def test_other_failures_are_marked():
     point = si.solve(explosive, [1])[0]
     assert point.status == "blow-up" and "time.steps" in point.advice
     assert si.solve(two_mode(), [-20], max_iterations=1).status == ["not-converged"]
+
+
+def test_a_second_variation_that_overflows_is_not_reported_as_good():
+    linear = [lambda u, *_: 0 * u] * 3
+    equation = si.CustomEquation(1, *linear, lambda u, p, v: v * (np.inf if abs(u[0]) > 5 else 0.0))
+    assert si.solve(si.Problem(equation, si.covariance([1]), "value", steps=5), [1, 9]).status == [
+        "ok",
+        "not-converged",
+    ]

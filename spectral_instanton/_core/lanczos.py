@@ -54,6 +54,8 @@ class Lanczos:
         if not len(block):
             return False
         products = self._apply(block)
+        if not np.isfinite(products).all():
+            raise np.linalg.LinAlgError("a Hessian product overflowed")
         self.append(block)
         known = self._rows[: self._count]
         overlaps, old = products @ known.T, len(self.matrix)

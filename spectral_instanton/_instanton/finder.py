@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.arrays import Array, finite_array, norm
-from .._core.errors import ComputationError, InputError
+from .._core.errors import ComputationError, InputError, numerical_failures
 from .._core.monitor import UNWATCHED, Monitor
 from .._core.threads import limited_to
 from .._dynamics.path import momenta_bytes, product_bytes
@@ -94,7 +94,7 @@ class Finder:
             best = Instanton._from_parts(search.problem, saved["summaries"], saved["noises"])
             self.outward.remember(Waypoint(target, best.noise.ravel()), alone=True)
             return best
-        with np.errstate(all="ignore"):
+        with numerical_failures("not-converged"):
             found = self._stationary_point(target)
             search.on_main_branch = False
             monitor.hold("search", {"target": target, "noise": found.noise})

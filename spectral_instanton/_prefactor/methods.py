@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.errors import ComputationError, InputError
+from .._core.errors import ComputationError, InputError, numerical_failures
 from .._core.jit import REAL
 from .._core.monitor import UNWATCHED, Monitor
 from .._core.parallel import Team, team_for
@@ -20,7 +20,7 @@ from .._instanton.instanton import Instanton
 from .._instanton.orbit import Orbit
 from .._instanton.share import share_instanton
 from .bvp import band_bytes, bvp
-from .common import Prefactor, Task
+from .common import Prefactor, Task, not_finite
 from .fredholm import basis_bytes, fredholm
 from .low_rank import factor_bytes, low_rank
 from .radon import radon, restart_interval
@@ -127,9 +127,11 @@ def compute(
         orbit = Orbit(expansion.path)
         gauges, log_volume = orbit.gauges, orbit.log_volume
     tolerance = math.nan if options.tolerance is None else options.tolerance
-    with np.errstate(all="ignore"):
+    with numerical_failures("prefactor-failed"):
         result = _METHODS[options.method](Task(expansion, gauges, tolerance, nodes, options.seed, team, monitor, name))
     result.log_prefactor = float(result.log_prefactor + log_volume + math.log(instanton.copies))
+    if not math.isfinite(result.log_prefactor):
+        raise not_finite()
     result.method, result.zero_modes = options.method, len(gauges)
     return result
 

@@ -76,13 +76,14 @@ def _directory_name(values: dict[str, Any]) -> str:
     """Depends on the run's own values alone, so it stays the same as the study grows."""
     short = [key.rsplit(".", 1)[-1] for key in values]
     labels = [key if short.count(last) > 1 else last for key, last in zip(values, short, strict=True)]
-    full = "_".join(sorted(f"{label}-{_text(value)}" for label, value in zip(labels, values.values(), strict=True)))
-    safe = re.sub(r"[^a-z0-9._+-]+", "-", full.lower()).strip("-.")
-    return (
-        safe
-        if safe == full and len(full) <= 80
-        else f"{safe[:60].rstrip('-')}-{hashlib.sha256(full.encode()).hexdigest()[:8]}"
-    )
+    parts = {f"{label}-{_text(value)}": value for label, value in zip(labels, values.values(), strict=True)}
+    full = "_".join(sorted(parts))
+    # Lists and tables are too long to read in a name; the hash stands for them.
+    readable = "_".join(sorted(part for part, value in parts.items() if not isinstance(value, list | dict))) or "run"
+    safe = re.sub(r"[^a-z0-9._+-]+", "-", readable.lower()).strip("-.")
+    if safe == full and len(full) <= 80:
+        return safe
+    return f"{safe[:60].rstrip('-')}-{hashlib.sha256(full.encode()).hexdigest()[:8]}"
 
 
 def members(raw: Settings, directory: Path) -> list[Member]:
