@@ -179,3 +179,10 @@ def test_three_ways_to_give_one_forcing():
 def test_bad_input_names_its_cause(make, cause):
     with pytest.raises(si.InputError, match=cause):
         make()
+
+
+def test_a_problem_cannot_be_changed_behind_its_engine():
+    problem = two_mode()
+    with pytest.raises(AttributeError, match="new Problem"):
+        problem.steps = 10
+    assert problem.replace(steps=10).steps == 10

@@ -79,3 +79,12 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     close = difflib.get_close_matches(_plain(value), known, n=1)
     hint = f" Did you mean {known[close[0]]!r}?" if close else ""
     raise InputError(f"unknown {name} {value!r}.{hint} Known: {', '.join(options) or 'none'}")
+
+
+class Fixed:
+    """Public attributes are set once: what was derived from them would not follow a change."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_") and name in vars(self):
+            raise AttributeError(f"{name} cannot be changed: make a new {type(self).__name__}")
+        super().__setattr__(name, value)

@@ -4,7 +4,7 @@ All integer arguments other than counts are addresses; 0 stands for "none". `bas
 state about which a derivative is taken.
 """
 
-from .._core.jit import REAL, add, call, complexes, copy, indices, inner, leaf, reals
+from .._core.jit import REAL, add, call, clear, complexes, copy, indices, inner, leaf, reals
 from .._spectral.transform import analyse, synthesise
 from .engine import engine_at, sparse_at
 
@@ -24,15 +24,20 @@ def finish(engine: int, kernel: int, fields: int, base: int, weight: int, rows: 
     e = engine_at(engine)
     call(kernel, (fields, e.products if multiplier else out, base, weight, e.parameters, rows, e.points))
     if multiplier:
+        clear(out, rows * e.size)
         analyse(multiplier, e.products, rows, out)
 
 
 @leaf
-def transposed_jacobian(engine: int, states: int, rows: int, base: int, fields: int, out: int) -> None:
-    """∇nᵀ applied to states, whose fields are left in `fields`."""
+def add_transposed_jacobian(engine: int, states: int, rows: int, base: int, fields: int, total: int) -> None:
+    """Add ∇nᵀ of states to `total`. Their fields are left in `fields`."""
     e = engine_at(engine)
     lift(engine, e.outer, states, rows, fields)
-    finish(engine, e.adjoint, fields, base, 0, rows, e.inner, out)
+    call(e.adjoint, (fields, e.products, base, 0, e.parameters, rows, e.points))
+    if e.inner:
+        analyse(e.inner, e.products, rows, total)
+    else:
+        add(total, 1.0, e.products, rows * e.size)
 
 
 @inner
@@ -132,13 +137,12 @@ def retreat(
     """
     e = engine_at(engine)
     size, dt = rows * e.size, e.dt
-    z, stage, slope, decay = reals(states), reals(e.stage), reals(e.slope), reals(e.decay)
+    z, stage, decay = reals(states), reals(e.stage), reals(e.decay)
     for i in range(size):
         stage[i] = -0.5 * dt * z[i]
-    transposed_jacobian(engine, e.stage, rows, base + REAL * e.inputs * e.points, second, e.slope)
+    add_transposed_jacobian(engine, e.stage, rows, base + REAL * e.inputs * e.points, second, states)
     if source_second:
-        add(e.slope, 1.0, source_second, size)
-    add(states, 1.0, e.slope, size)
+        add(states, 1.0, source_second, size)
     if noise:
         extract(matrix, noise, noise_stride, states, e.size, rows)
     for i in range(size):
@@ -146,8 +150,6 @@ def retreat(
         z[i] *= decay[i]
     turn(engine, e.stage, rows, -1.0)
     turn(engine, states, rows, -1.0)
-    transposed_jacobian(engine, e.stage, rows, base, first, e.slope)
-    for i in range(size):
-        z[i] += slope[i]
+    add_transposed_jacobian(engine, e.stage, rows, base, first, states)
     if source_first:
         add(states, 1.0, source_first, size)

@@ -43,7 +43,7 @@ class Tape:
         return aligned_zeros(self._size)
 
 
-class Problem:
+class Problem(checks.Fixed):
     """du/dt + N(u) = η on −duration ≤ t ≤ 0, with ⟨η η′⟩ = ε χ δ(t − t′), and the observable O(u(0)).
 
     `observable` is a name, a function or an `Observable`. `initial` is u(−duration), zero by default; see

@@ -4,9 +4,9 @@ A tape holds, for each step, the fields of both stages: those of the path (`tape
 adjoint weights (`weights`).
 """
 
-from .._core.jit import REAL, call, copy, dot, entry, reals
+from .._core.jit import REAL, call, clear, copy, dot, entry, reals
 from .engine import engine_at, sparse_at
-from .heun import advance, finish, hessian, lift, retreat, transposed_jacobian
+from .heun import add_transposed_jacobian, advance, finish, hessian, lift, retreat
 
 VALUE, TANGENT, ADJOINT, HESSIAN = range(4)
 
@@ -116,7 +116,8 @@ def apply_operator(
     while row < rows:
         lanes, shift = min(e.lanes, rows - row), REAL * row * e.size
         if kind == ADJOINT:
-            transposed_jacobian(engine, columns + shift, lanes, base, e.first, out + shift)
+            clear(out + shift, lanes * e.size)
+            add_transposed_jacobian(engine, columns + shift, lanes, base, e.first, out + shift)
         elif kind == HESSIAN:
             hessian(engine, columns + shift, lanes, base, e.second, out + shift)
         else:

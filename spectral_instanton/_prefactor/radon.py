@@ -16,7 +16,7 @@ import numpy as np
 from .._core.arrays import Array
 from .._core.jit import REAL, add, clear, entry, inner, reals
 from .._dynamics.engine import engine_at, sparse_at
-from .._dynamics.heun import advance, extract, hessian, inject, lift, transposed_jacobian, turn
+from .._dynamics.heun import add_transposed_jacobian, advance, extract, hessian, inject, lift, turn
 from .common import Covariance, Determinant, Prefactor, Task, half_noise, not_finite, transport
 from .riccati import dense_covariance, finish_dense
 
@@ -32,15 +32,15 @@ def _advance_momenta(engine: int, columns: int, rows: int, tape: int) -> None:
     e = engine_at(engine)
     size, dt = rows * e.size, e.dt
     p, stage, slope, decay = reals(columns), reals(e.stage), reals(e.slope), reals(e.decay)
-    transposed_jacobian(engine, columns, rows, tape, e.first, e.slope)
+    clear(e.slope, size)
+    add_transposed_jacobian(engine, columns, rows, tape, e.first, e.slope)
     for i in range(size):
         growth = 1.0 / decay[i]
-        stage[i] = growth * (p[i] + dt * slope[i])
+        stage[i] = 0.5 * dt * growth * (p[i] + dt * slope[i])
         p[i] = growth * (p[i] + 0.5 * dt * slope[i])
     turn(engine, e.stage, rows, 1.0)
     turn(engine, columns, rows, 1.0)
-    transposed_jacobian(engine, e.stage, rows, tape + REAL * e.inputs * e.points, e.first, e.slope)
-    add(columns, 0.5 * dt, e.slope, size)
+    add_transposed_jacobian(engine, e.stage, rows, tape + REAL * e.inputs * e.points, e.first, columns)
 
 
 @inner

@@ -12,7 +12,7 @@ from .._core.errors import InputError
 MAX_POINTS = {1: 2**20, 2: 8192, 3: 512}
 
 
-class Grid:
+class Grid(checks.Fixed):
     """The box [0, length)^dimension with `points` points on every axis.
 
     Fields are real and keep the mode numbers j with 3|j_i| < points on every axis.

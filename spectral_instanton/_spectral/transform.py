@@ -121,7 +121,7 @@ class Multiplier:
 
     def analyse(self, fields: Array) -> Array:
         """From (rows, fields, points) to (rows, state)."""
-        states, scratch = np.empty((len(fields), self.state_size)), aligned_zeros(*fields.shape)
+        states, scratch = np.zeros((len(fields), self.state_size)), aligned_zeros(*fields.shape)
         scratch[:] = fields
         _convert(self.record, states, len(states), scratch, False)
         return states
@@ -158,10 +158,9 @@ def synthesise(multiplier: int, states: int, rows: int, fields: int) -> None:
 
 @inner
 def analyse(multiplier: int, fields: int, rows: int, states: int) -> None:
-    """Write the states of `rows` sets of fields. The fields are overwritten."""
+    """Add the states of `rows` sets of fields to `states`. The fields are overwritten."""
     b = _multiplier_at(multiplier)
     t = _transform_at(b.transform)
-    clear(states, rows * b.state_size)
     left, field = rows * b.fields, 0
     while left > 0:
         group = t.group if left >= t.group else 1
