@@ -7,7 +7,6 @@ import numpy as np
 
 from .._analysis.point import Point
 from .._core.arrays import Array
-from .._spectral.fftw import real_forward
 from .figures import new_figure, store
 
 
@@ -69,7 +68,7 @@ def instanton_figure(point: Point, noise: float, path: Path) -> None:
 def energy_spectrum(fields: Array, dimension: int) -> Array:
     """Energy in shells of whole mode numbers, for (component, space…). The shells sum to the mean of |u|²/2."""
     points = fields.shape[-1]
-    power = (np.abs(real_forward(fields, dimension)) ** 2).sum(axis=0) / 2
+    power = (np.abs(np.fft.rfftn(fields, axes=range(-dimension, 0), norm="forward")) ** 2).sum(axis=0) / 2
     power[..., 1 : (points + 1) // 2] *= 2
     axes = [np.fft.fftfreq(points, 1 / points)] * (dimension - 1) + [np.arange(points // 2 + 1)]
     shells = np.rint(np.sqrt(sum(j**2 for j in np.meshgrid(*axes, indexing="ij", sparse=True))))

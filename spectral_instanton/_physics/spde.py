@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 from .._core import checks
 from .._core.arrays import Array, finite_array, norm
 from .._core.errors import InputError
-from .._spectral import fftw
 from .._spectral.grid import Grid
 from .equation import Equation, checked_generators
 from .pointwise import Pointwise
@@ -199,7 +198,7 @@ class SPDE(Equation):
     def _project(self, fields: Array) -> Array:
         """The states nearest to (..., components, *points) fields of any resolution."""
         points, modes = fields.shape[-1], self.grid._modes
-        spectrum = fftw.real_forward(fields, self.grid.dimension)
+        spectrum = np.fft.rfftn(fields, axes=range(-self.grid.dimension, 0), norm="forward")
         present = (2 * np.abs(modes) < points).all(axis=0)
         coefficients = spectrum[(..., *(modes * present % points))] * present
         return self._from_coefficients(coefficients * self.grid._weights)
@@ -234,4 +233,5 @@ class SPDE(Equation):
         mirrored = grid._modes[-1] == 0
         spectrum[(..., *(-grid._modes[:, mirrored]))] = coefficients[..., mirrored].conj()
         spectrum[(..., *grid._modes)] = coefficients
-        return fftw.real_backward(spectrum, grid.shape).reshape(*array.shape[:-1], *self._physical_shape)
+        fields = np.fft.irfftn(spectrum, grid.shape, range(-grid.dimension, 0), norm="forward")
+        return fields.reshape(*array.shape[:-1], *self._physical_shape)

@@ -2,11 +2,14 @@
 
 The fast path calls the FFTW library that pyFFTW links, through ctypes. That is not pyFFTW's public
 interface, so it is probed first. The fallback reaches the public interface through a Python callback.
+Only the fallback imports the package itself, which would add a fifth to the time of starting up.
 """
 
 import contextlib
 import ctypes
 import functools
+import importlib.machinery
+import importlib.util
 import os
 import platform
 import weakref
@@ -14,7 +17,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pyfftw
 
 from .._core.arrays import Array, aligned_zeros
 from .._core.files import cache_directory, write_bytes
@@ -31,6 +33,15 @@ def _plan(library: Any, axes: Sequence[Axis], loops: Sequence[Axis], *rest: Any)
     return library.fftw_plan_guru64_dft(len(axes), sizes.ctypes.data, len(loops), repeats.ctypes.data, *rest)
 
 
+def _extension_file() -> str:
+    """pyFFTW's compiled module, through which FFTW's symbols can be found."""
+    package = importlib.util.find_spec("pyfftw")
+    module = package and importlib.machinery.PathFinder.find_spec("pyfftw", package.submodule_search_locations)
+    if module is None or module.origin is None:
+        raise OSError("pyFFTW's compiled module was not found")
+    return module.origin
+
+
 @functools.cache
 def library() -> Any:
     """FFTW's C functions, or None if they cannot be reached or fail a trial transform."""
@@ -38,13 +49,18 @@ def library() -> Any:
         return None
     pointer, integer = ctypes.c_void_p, ctypes.c_int
     try:
-        found = ctypes.CDLL(pyfftw.pyfftw.__file__)
+        # FFTW's planner is not thread-safe, so calls keep Python's lock.
+        found = ctypes.PyDLL(_extension_file())
         found.fftw_plan_guru64_dft.restype = pointer
         found.fftw_plan_guru64_dft.argtypes = [integer, pointer, integer, pointer, pointer, pointer, integer, integer]
         found.fftw_execute_dft.argtypes = [pointer] * 3
-        found.fftw_destroy_plan.argtypes = [pointer]
+        found.fftw_destroy_plan.argtypes = found.free.argtypes = [pointer]
+        found.fftw_export_wisdom_to_string.restype = pointer
+        found.fftw_import_wisdom_from_string.argtypes = [ctypes.c_char_p]
+        found.version = ctypes.string_at(ctypes.addressof(ctypes.c_char.in_dll(found, "fftw_version"))).decode()
+        found.fftw_init_threads()
         found.fftw_plan_with_nthreads(1)
-    except (OSError, AttributeError):
+    except (OSError, AttributeError, ValueError):
         return None
     signal, spectrum = aligned_zeros(2, 16).view(complex)
     plan = _plan(found, [(8, 1, 1)], [], signal.ctypes.data, spectrum.ctypes.data, FORWARD, _ESTIMATE)
@@ -59,10 +75,17 @@ def library() -> Any:
 @functools.cache
 def _wisdom_file() -> Any:
     """The cache file of measured plans, read on first use."""
-    path = cache_directory() / f"fftw-{pyfftw.__version__}-{platform.machine()}.wisdom"
+    path = cache_directory() / f"{library().version}-{platform.machine()}.wisdom"
     with contextlib.suppress(OSError):
-        pyfftw.import_wisdom((path.read_bytes(), b"", b""))
+        library().fftw_import_wisdom_from_string(path.read_bytes())
     return path
+
+
+def _wisdom() -> bytes:
+    address = library().fftw_export_wisdom_to_string()
+    text = ctypes.string_at(address)
+    library().free(address)
+    return text
 
 
 class DirectPlanner:
@@ -80,7 +103,7 @@ class DirectPlanner:
         if not plan:
             plan = _plan(*arguments, _MEASURE | _DESTROY_INPUT)
             with contextlib.suppress(OSError):
-                write_bytes(wisdom, pyfftw.export_wisdom()[0])
+                write_bytes(wisdom, _wisdom())
         if not plan:
             raise RuntimeError(f"FFTW has no plan for the axes {axes}")
         weakref.finalize(self, library().fftw_destroy_plan, plan)
@@ -97,6 +120,8 @@ class FallbackPlanner:
         self.execute = self._callback.address
 
     def plan(self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int) -> int:
+        import pyfftw
+
         layout = np.array([*loops, *axes])
         transform = pyfftw.FFTW(
             *(pyfftw.empty_aligned(tuple(layout[:, 0]), complex) for _ in range(2)),
@@ -121,17 +146,3 @@ class FallbackPlanner:
 
 def planner(threads: int) -> DirectPlanner | FallbackPlanner:
     return DirectPlanner(threads) if library() else FallbackPlanner(threads)
-
-
-def real_forward(fields: Array, dimension: int) -> Array:
-    """Fourier coefficients over the last axes, in `rfftn` order. For input and output, not for time loops."""
-    axes = tuple(range(-dimension, 0))
-    transform = pyfftw.builders.rfftn(fields.copy(), axes=axes, planner_effort="FFTW_ESTIMATE", threads=1)
-    return transform() / np.prod(fields.shape[-dimension:])
-
-
-def real_backward(coefficients: Array, shape: tuple[int, ...]) -> Array:
-    """The inverse of `real_forward`. Overwrites its argument."""
-    axes = tuple(range(-len(shape), 0))
-    transform = pyfftw.builders.irfftn(coefficients, shape, axes, planner_effort="FFTW_ESTIMATE", threads=1)
-    return transform(normalise_idft=False)
