@@ -1,8 +1,8 @@
 """The Riccati equation in factors, Q = L C Lᵀ, with an adaptive rank.
 
 The columns of L are stored as rows and shared among the ranks for A and H. For the products that couple
-them, the ranks trade shares: each then holds some coordinates of all columns. Only matrices of the size
-of C are replicated.
+them, the ranks trade shares: each then holds some coordinates of all columns. S touches only the forced
+coordinates, so products with it are small and need no trade. Only matrices of the size of C are replicated.
 """
 
 import math
@@ -63,7 +63,8 @@ class _Integrator:
         self.task, self.team, self.problem = task, task.team, task.expansion.problem
         self.size, self.dt = self.problem.equation.size, task.expansion.engine.dt
         self.noise = half_noise(task, self.team.share(self.problem.rank))
-        self.noise_slices = self.team.to_slices(self.noise, self.problem.rank)
+        self.forced = np.unique(task.expansion.engine.half_noise_entries[0])
+        self.forced_noise = self.team.gather_rows(self.noise[:, self.forced], self.problem.rank)
         self.injected = 2 * float(np.sum(task.expansion.engine.half_noise_entries[2] ** 2))
         self.cut = tolerance * self.injected
         self.responses, self.variance = _responses(task)
@@ -84,28 +85,45 @@ class _Integrator:
         }
 
     def slices(self) -> Array:
-        return np.concatenate([self.team.to_slices(self.columns, len(self.signs)), self.noise_slices])
+        return self.team.to_slices(self.columns, len(self.signs))
+
+    def factor(self) -> Array:
+        """K, whole."""
+        parts = ((self.columns, len(self.signs)), (self.noise, self.problem.rank))
+        return np.concatenate([self.team.gather_rows(*part) for part in parts])
 
     def core(self) -> Array:
         return np.diag(np.concatenate([self.signs, np.full(self.problem.rank, float(self.node > 0))]))
 
-    def project(self, slices: Array, operator: Callable[[Array], Array]) -> Array:
-        """K M Kᵀ for a symmetric operator M on rows."""
-        parts = ((self.columns, len(self.signs)), (self.noise, self.problem.rank))
-        return self.team.sum(
-            np.concatenate([self.team.to_slices(operator(rows), total) @ slices.T for rows, total in parts])
-        )
+    def project(self, slices: Array, operator: Callable[[Array], Array] | None = None) -> Array:
+        """K M Kᵀ for a symmetric operator M on rows, by default the identity."""
+        rank, team = len(self.signs), self.team
+        images, noise_images = (operator(rows) if operator else rows for rows in (self.columns, self.noise))
+        result = np.zeros((rank + self.problem.rank,) * 2)
+        result[:rank, :rank] = (team.to_slices(images, rank) if operator else slices) @ slices.T
+        result[team.share(rank), rank:] = images[:, self.forced] @ self.forced_noise.T
+        result[rank:, :rank] = result[:rank, rank:].T
+        result[rank:][team.share(self.problem.rank), rank:] = noise_images[:, self.forced] @ self.forced_noise.T
+        return team.sum(result)
 
     def overlaps(self, slices: Array, rows: Array) -> Array:
-        return self.team.sum(rows[:, self.team.share(self.size)] @ slices.T)
+        """rows · Kᵀ."""
+        with_columns = self.team.sum(rows[:, self.team.share(self.size)] @ slices.T)
+        return np.hstack([with_columns, rows[:, self.forced] @ self.forced_noise.T])
+
+    def combine(self, slices: Array, weights: Array) -> Array:
+        """This rank's rows of weights · K."""
+        rows = self.team.to_rows(weights[:, : len(slices)] @ slices, self.size)
+        rows[:, self.forced] += weights[self.team.share(len(weights)), len(slices) :] @ self.forced_noise
+        return rows
+
+    def curvature(self, slices: Array, tape: Array | None) -> Array:
+        return self.project(slices, lambda rows: self.task.hessian(self.node, rows, tape))
 
     def covariance(self, tape: Array | None) -> Covariance:
-        slices, core = self.slices(), self.core()
-        curvature = self.project(slices, lambda rows: self.task.hessian(self.node, rows, tape))
-        rows = self.team.gather_rows(self.team.to_rows(slices, self.size), len(slices))
-        return Covariance(
-            self.task.time(self.node), rows.T, np.linalg.solve(np.eye(len(core)) + self.dt / 2 * core @ curvature, core)
-        )
+        core = self.core()
+        shifted = np.eye(len(core)) + self.dt / 2 * core @ self.curvature(self.slices(), tape)
+        return Covariance(self.task.time(self.node), self.factor().T, np.linalg.solve(shifted, core))
 
     @property
     def is_small(self) -> bool:
@@ -113,13 +131,10 @@ class _Integrator:
 
     def adaptive_step(self, tape: Array) -> None:
         slices, core, determinant = self.slices(), self.core(), Determinant(*self.totals[:2])
-        curvature, identity = (
-            self.project(slices, lambda rows: self.task.hessian(self.node, rows, tape)),
-            np.eye(len(core)),
-        )
+        curvature, identity = self.curvature(slices, tape), np.eye(len(core))
         core = determinant.multiply(identity + self.dt * core.diagonal()[:, None] * curvature)(core)
         core[-self.problem.rank :] += identity[-self.problem.rank :]
-        gram, seen = (self.team.sum(slices @ slices.T), self.overlaps(slices, self.responses[None, self.node])[0])
+        gram, seen = self.project(slices), self.overlaps(slices, self.responses[None, self.node])[0]
         # Steps at a fixed rank need some room to spare.
         cut = self.cut / 30 if self.is_small else self.cut
         # One rank decides, so that all agree on the rank and on the signs of the eigenvectors.
@@ -132,7 +147,7 @@ class _Integrator:
             self.problem._require(
                 needed, f"a factor of rank {self.largest}", "raise prefactor.tolerance or use more ranks"
             )
-        self.columns = self.team.to_rows(weights @ slices, self.size)
+        self.columns = self.combine(slices, weights)
         transport(self.task, self.columns, tape)
         self.node += 1
 
@@ -141,7 +156,7 @@ class _Integrator:
         if self.is_small and rank and self.signs.min() > 0 and self.node not in (*self.task.nodes, self.problem.steps):
             # Not too many at once: the rank should get the chance to fall, too.
             steps, tape = next(self.task.expansion.stretches(self.node, 200, self.task.nodes))
-            factor = self.slices()
+            factor = self.factor()
             self.node += track(self.task, factor, rank, steps, tape, self.responses, self.cut, self.totals)
             self.columns = factor[:rank]
 

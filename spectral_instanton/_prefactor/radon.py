@@ -5,7 +5,7 @@ formed, δU ← Q and δP ← 1. det δP / det δP₀ replaces exp ∫ tr(HQ), w
 H = 0, whose step error cancels that of δP. The last transport before a restart acts on Q, not on δP; so
 restarting at every step is the dense method, and is stable however stiff the equation is.
 
-Each rank holds its share of the columns (stored as rows). At a restart every rank holds δP and δU whole.
+Each rank holds its share of the columns (stored as rows). At a restart every rank holds δP and δP₀ whole.
 """
 
 import math
@@ -91,14 +91,14 @@ def _restart(task: Task, columns: Array, steps: int, determinant: Determinant) -
     team, engine = task.team, task.expansion.engine
     # Take out the growth that the linear part alone would give, which is harmless.
     balance = np.exp(-engine.rates.real * engine.dt * (steps - 1))
-    du, dp, free = (team.gather_rows(part, engine.size) for part in columns)
-    dp, free = dp * balance, free * balance
+    dp, free = (team.gather_rows(part * balance, engine.size) for part in columns[1:])
+    du = team.to_slices(columns[0], engine.size)
     ratio, condition = Determinant(), 1.0
-    solve = ratio.multiply(dp.T)
+    solve = ratio.multiply(dp)
     # The first rank judges the conditioning while the last takes the free determinant.
     if team.leads:
         probe = np.sin(np.outer(np.arange(1, engine.size + 1), (1.0, 2.3)))
-        condition = float(np.abs(dp).sum(axis=1).max() * np.abs(solve(probe)).max())
+        condition = float(np.abs(dp).sum(axis=0).max() * np.abs(solve(probe)).max())
     reference = Determinant()
     if team.rank == team.size - 1:
         reference.multiply(free.T)
@@ -110,7 +110,7 @@ def _restart(task: Task, columns: Array, steps: int, determinant: Determinant) -
         raise not_finite()
     determinant.log += ratio.log - reference.log
     determinant.sign *= ratio.sign * reference.sign
-    return solve(np.diag(balance)[:, team.share(engine.size)]).T @ du, condition
+    return solve(du).T * balance, condition
 
 
 def radon(task: Task) -> Prefactor:
