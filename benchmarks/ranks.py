@@ -15,7 +15,7 @@ from spectral_instanton._core.parallel import team_for
 from .common import burgers, navier_stokes, race, report
 
 
-def compare(name: str, work: Callable[[Any], object], least: float | None, rounds: int = 3) -> None:
+def compare(name: str, work: Callable[[Any], object], least: float | None, rounds: int = 5) -> None:
     from mpi4py import MPI
 
     team = team_for()
@@ -27,9 +27,14 @@ def compare(name: str, work: Callable[[Any], object], least: float | None, round
         work(MPI.COMM_WORLD)
         team.wait_for_all()
 
-    one, two = race(alone, together, seconds=0, rounds=rounds)
+    def side_by_side() -> None:
+        """Each rank does all the work and sends nothing: the best that two busy cores can give."""
+        team.each(lambda: work(MPI.COMM_SELF))
+
+    one, two, both = race(alone, together, side_by_side, seconds=0, rounds=rounds)
     if team.leads:
-        report(f"2 ranks / 1: {name}", one / two, f"{two:.3g} s against {one:.3g}", least)
+        detail = f"{two:.3g} s against {one:.3g}; the machine allows {2 * one / both:.2f}"
+        report(f"2 ranks / 1: {name}", one / two, detail, least)
 
 
 def main() -> None:

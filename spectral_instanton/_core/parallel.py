@@ -73,13 +73,10 @@ class Team:
         layout = self.broadcast(None if array is None else (array.shape, array.dtype.str), root)
         assert layout is not None
         array = np.asarray(array, order="C") if self.rank == root else np.empty(*layout)
-        self._fill_from(array, root)
-        return array
-
-    def _fill_from(self, array: Array, root: int) -> None:
         if self.size > 1:
             for piece in _pieces(array):
                 self.comm.Bcast(piece, root)
+        return array
 
     def sum(self, array: Array) -> Array:
         """The sum over the ranks, in place."""
@@ -93,9 +90,8 @@ class Team:
         if self.size == 1:
             return mine
         whole = np.empty((total, *mine.shape[1:]))
-        whole[self.share(total)] = mine
-        for rank in range(self.size):
-            self._fill_from(whole[self.share(total, rank)], rank)
+        for other, source in self._partners():
+            self._swap(mine, other, whole[self.share(total, source)], source)
         return whole
 
     def to_slices(self, mine: Array, total: int) -> Array:
