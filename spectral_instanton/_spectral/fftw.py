@@ -50,7 +50,7 @@ def library() -> Any:
     pointer, integer = ctypes.c_void_p, ctypes.c_int
     try:
         # FFTW's planner is not thread-safe, so calls keep Python's lock.
-        found = ctypes.PyDLL(_extension_file())
+        found: Any = ctypes.PyDLL(_extension_file())
         found.fftw_plan_guru64_dft.restype = pointer
         found.fftw_plan_guru64_dft.argtypes = [integer, pointer, integer, pointer, pointer, pointer, integer, integer]
         found.fftw_execute_dft.argtypes = [pointer] * 3
