@@ -20,8 +20,9 @@ from .._dynamics.heun import add_transposed_jacobian, advance, extract, hessian,
 from .common import Covariance, Determinant, Prefactor, Task, half_noise, not_finite, transport
 from .riccati import dense_covariance, finish_dense
 
-# The logarithm of the growth of δP that is allowed between restarts.
-GROWTH = 14.0
+# The logarithm of the growth of δP that is allowed between restarts. Equilibration takes this growth out
+# again, so it costs no digits; what the coupling of modes adds is left to the check of the condition number.
+GROWTH = 28.0
 # The condition number, after equilibration, at which a stretch is done again in shorter ones.
 _WORST_CONDITION = 1e5
 
