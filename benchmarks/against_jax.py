@@ -30,7 +30,8 @@ def gradient(name: str, model: jax_route.Model, least: float | None) -> None:
     variants = [jax.jit(jax.grad(partial(model.observable, checkpoint=flag))) for flag in (False, True)]
     agree(name, Path(problem, noise).gradient[0], variants[0](noise), 1e-9)
     rivals = [lambda variant=variant: variant(noise).block_until_ready() for variant in variants]
-    ours, *theirs = race(lambda: Path(problem, noise).gradient, *rivals, seconds=3, rounds=3)
+    # Several calls in a row, as an optimiser makes them: the first one finds the caches filled by its rival.
+    ours, *theirs = race(lambda: Path(problem, noise).gradient, *rivals, seconds=5, rounds=3, calls=3)
     report(f"gradient, {name}", min(theirs) / ours, f"{ours * 1e3:.3g} ms against {min(theirs) * 1e3:.3g}", least)
 
 

@@ -27,13 +27,13 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def race(*rivals: Callable[[], object], seconds: float = 2.0, rounds: int = 5) -> list[float]:
-    """The best time of each, after a warm-up. They take turns, so that slow spells hit all alike."""
+def race(*rivals: Callable[[], object], seconds: float = 2.0, rounds: int = 5, calls: int = 1) -> list[float]:
+    """The best time of each, after a warm-up. They take turns of `calls` calls, so that slow spells hit all alike."""
     for rival in rivals:
         rival()
     times, deadline = [], time.perf_counter() + seconds
     while len(times) < rounds or time.perf_counter() < deadline:
-        times.append([timed(rival) for rival in rivals])
+        times.append([min(timed(rival) for _ in range(calls)) for rival in rivals])
     return np.min(times, axis=0).tolist()
 
 
