@@ -42,7 +42,7 @@ def describe(setup: Setup) -> list[str]:
     return [
         f"  {problem.equation.size} unknowns, {problem.rank} forced directions, {problem.steps} steps, "
         f"{len(setup.targets)} targets",
-        f"  memory: about {needed / GIB:.2g} GiB a rank, of a budget of {problem._budget / GIB:.3g} GiB"
+        f"  memory: about {needed / GIB:.3g} GiB a rank, of a budget of {problem._budget / GIB:.3g} GiB"
         + f"; paths are recomputed in {segments} segments" * (segments > 1),
         "  work on one core: roughly "
         + ", ".join(f"{_duration(cost)} for {name}" for name, cost in work.items())
