@@ -28,6 +28,8 @@ OPTIONS = sets(
     "resources.checkpoint_interval=0.01",
 )
 STAGES = ("solving", "sampling", "writing")
+EVERY_CASE = {(stage, ranks) for stage in STAGES for ranks in (0, 2)}
+PART_FOLDERS = {"solving": "points", "sampling": "samples"}
 
 
 def family(pid):
@@ -46,41 +48,56 @@ def wait_for(condition, process):
         time.sleep(0.001)
 
 
-def kill_once(run, out, ranks, stage, chance):
-    """Whether the run was still alive when the kill came."""
-    before = {kind: stamps(out, kind) for kind in ("points", "samples")}
-    leftovers, header = set(out.glob(".*.partial")), out / "store/run.json"
-    old_header = header.exists() and header.stat().st_mtime_ns
-    reached = {
-        "solving": lambda: header.exists() and header.stat().st_mtime_ns != old_header,
-        "sampling": lambda: len(list(out.glob("store/samples/*.npz"))) > len(before["samples"]),
-        "writing": lambda: set(out.glob(".*.partial")) - leftovers,
-    }
+def parts(out, stage):
+    return list(out.glob(f"store/{PART_FOLDERS[stage]}/*.npz"))
+
+
+def seconds_per_part(finished_run, stage):
+    return np.median(np.diff(sorted(part.stat().st_mtime for part in parts(finished_run, stage))))
+
+
+def kill_once(run, out, ranks, aim, chance):
+    """Whether the kill landed in the stage `aim`. `run` holds the uninterrupted results.
+
+    The moment follows the run's own progress: a delay in seconds would overshoot the stage on a fast machine.
+    """
+    before = {kind: stamps(out, kind) for kind in PART_FOLDERS.values()}
+    leftovers = set(out.glob(".*.partial"))
+    if aim == "writing":
+        reached, longest_delay = lambda: set(out.glob(".*.partial")) - leftovers, 0.05
+    else:
+        count = len(parts(out, aim)) + chance.randint(1, len(parts(run, aim)) // 2)
+        reached, longest_delay = lambda: len(parts(out, aim)) >= count, seconds_per_part(run, aim)
+    delay = chance.uniform(0, longest_delay)
     process = subprocess.Popen(
         [*launcher(ranks), *COMMAND, "run", run, "--out", out, *OPTIONS],
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
     )
-    wait_for(reached[stage], process)
-    time.sleep(chance.uniform(0, {"solving": 1.0, "sampling": 0.15, "writing": 0.05}[stage]))
+    wait_for(reached, process)
+    time.sleep(delay)
     for pid in family(process.pid) if process.poll() is None else ():
         with contextlib.suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
     assert process.wait() in (0, -signal.SIGKILL)
     for kind, finished in before.items():
         assert finished.items() <= stamps(out, kind).items(), "finished work was lost or done again"
-    return process.returncode != 0
+    return process.returncode != 0 and (aim == "writing" or len(parts(out, aim)) < len(parts(run, aim)))
 
 
 def kill_and_resume(directory, kills, seed):
+    """Go on until `kills` have landed, some in every stage of both serial and parallel runs, or the turns run out."""
     chance, landed, run = random.Random(seed), Counter(), write_run(directory, BURGERS_RUN)
     command("run", run, *OPTIONS)
     expected = si.load(run)
-    while landed.total() < kills:
-        out, turn = Path(tempfile.mkdtemp(dir=directory)), len(list(directory.glob("tmp*")))
-        for index, stage in enumerate(STAGES):
+    for turn in range(2 * kills):
+        if landed.total() >= kills and set(landed) == EVERY_CASE:
+            break
+        out = Path(tempfile.mkdtemp(dir=directory))
+        for index, aim in enumerate(STAGES):
             ranks = 2 * ((turn + index) % 2)
-            landed[stage, ranks] += kill_once(run, out, ranks, stage, chance)
+            if kill_once(run, out, ranks, aim, chance):
+                landed[aim, ranks] += 1
         command("run", run, "--out", out, *OPTIONS, ranks=chance.choice((0, 2)))
         results = si.load(out / "results.h5")
         np.testing.assert_allclose(results.action, expected.action, rtol=1e-8)

@@ -7,7 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 from helpers import BURGERS_RUN, COMMAND, burgers, command, launcher, sets, stamps, table, write_run
-from kill_runs import STAGES, family, kill_and_resume, wait_for
+from kill_runs import EVERY_CASE, family, kill_and_resume, wait_for
 
 import spectral_instanton as si
 from spectral_instanton._analysis.sweep import Ledger, Plan, sweep
@@ -171,8 +171,7 @@ def test_a_reader_does_not_block_the_writer(tmp_path, cli):
 
 
 def test_killed_runs_lose_nothing(tmp_path):
-    landed = kill_and_resume(tmp_path, kills=6, seed=0)
-    assert all(landed[stage, 0] + landed[stage, 2] for stage in STAGES)
+    assert set(kill_and_resume(tmp_path, kills=6, seed=0)) == EVERY_CASE
 
 
 @pytest.mark.parametrize("limit", [5_000, 40_000])
