@@ -48,14 +48,6 @@ def wait_for(condition, process):
         time.sleep(0.001)
 
 
-def parts(out, stage):
-    return list(out.glob(f"store/{PART_FOLDERS[stage]}/*.npz"))
-
-
-def seconds_per_part(finished_run, stage):
-    return np.median(np.diff(sorted(part.stat().st_mtime for part in parts(finished_run, stage))))
-
-
 def kill_once(run, out, ranks, aim, chance):
     """Whether the kill landed in the stage `aim`. `run` holds the uninterrupted results.
 
@@ -66,8 +58,11 @@ def kill_once(run, out, ranks, aim, chance):
     if aim == "writing":
         reached, longest_delay = lambda: set(out.glob(".*.partial")) - leftovers, 0.05
     else:
-        count = len(parts(out, aim)) + chance.randint(1, len(parts(run, aim)) // 2)
-        reached, longest_delay = lambda: len(parts(out, aim)) >= count, seconds_per_part(run, aim)
+        folder = PART_FOLDERS[aim]
+        uninterrupted = stamps(run, folder)
+        count = len(before[folder]) + chance.randint(1, len(uninterrupted) // 2)
+        seconds_per_part = 1e-9 * np.median(np.diff(sorted(uninterrupted.values())))
+        reached, longest_delay = lambda: len(stamps(out, folder)) >= count, seconds_per_part
     delay = chance.uniform(0, longest_delay)
     process = subprocess.Popen(
         [*launcher(ranks), *COMMAND, "run", run, "--out", out, *OPTIONS],
@@ -82,7 +77,7 @@ def kill_once(run, out, ranks, aim, chance):
     assert process.wait() in (0, -signal.SIGKILL)
     for kind, finished in before.items():
         assert finished.items() <= stamps(out, kind).items(), "finished work was lost or done again"
-    return process.returncode != 0 and (aim == "writing" or len(parts(out, aim)) < len(parts(run, aim)))
+    return process.returncode != 0 and (aim == "writing" or len(stamps(out, folder)) < len(uninterrupted))
 
 
 def kill_and_resume(directory, kills, seed):
