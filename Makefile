@@ -13,9 +13,10 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2
 
 # The numerical tests once more, with every index of the compiled code checked.
-NUMERICAL = equations spectral prefactor sampling fluids text
+NUMERICAL = dynamics/test_equations spectral/test_spectral prefactor/test_prefactor sampling/test_sampling \
+    scenarios/test_fluids text/test_text
 test-bounds: $(VENV)/.test
-	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -n 2 $(NUMERICAL:%=tests/test_%.py)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -n 2 $(NUMERICAL:%=tests/%.py)
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -m slow

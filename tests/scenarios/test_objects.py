@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 import joblib
 import numpy as np
 import pytest
+from dynamics.test_equations import hand_written
 from helpers import burgers, two_mode, write_run
-from test_equations import hand_written
 
 import spectral_instanton as si
 from spectral_instanton._core.threads import controller

@@ -103,5 +103,7 @@ def test_the_lower_bounds_work_together(tmp_path):
     subprocess.run(
         [tmp_path / "bin/pip", "install", "-q", *(n.replace(">=", "==") for n in needs), "pytest", ROOT], check=True
     )
-    tests = [ROOT / f"tests/test_{name}.py" for name in ("inputs", "format", "prefactor")]
+    tests = [
+        ROOT / f"tests/{name}.py" for name in ("runs/test_inputs", "output/test_format", "prefactor/test_prefactor")
+    ]
     subprocess.run([tmp_path / "bin/python", "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests], check=True)

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from dynamics.test_equations import VARIANTS, small
 from helpers import (
     BURGERS_RUN,
     METHODS,
@@ -17,10 +18,9 @@ from helpers import (
     two_mode,
     write_run,
 )
+from instanton.test_instanton import REFERENCES
+from runs.test_resume import StopAfter
 from scipy import stats
-from test_equations import VARIANTS, small
-from test_instanton import REFERENCES
-from test_resume import StopAfter
 
 import spectral_instanton as si
 from spectral_instanton._analysis.solver import Plan
