@@ -6,11 +6,13 @@ off. NUMBA_BOUNDSCHECK=1 checks every index.
 """
 
 import ctypes
-import dis
 import functools
+import hashlib
 import inspect
+import sys
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, get_type_hints
 
 import numba
@@ -24,11 +26,14 @@ from numba.extending import intrinsic, lower_builtin, register_jitable
 
 from .arrays import Array
 from .code_cache import attach_cache
-from .jit_types import Vector, numba_type
+from .fingerprint import fingerprint, global_names
+from .jit_types import Vector, layout, numba_type
 
 # Fused and reordered arithmetic is allowed; assuming finite numbers is not, since blow-ups must show.
 VECTOR_FLAGS = ("contract", "reassoc", "nsz")
 _OPTIONS: dict[str, Any] = {"fastmath": set(VECTOR_FLAGS), "error_model": "numpy", "_nrt": False}
+# These two files decide how every function is compiled. They are read now, as they were imported.
+_RULES = hashlib.sha256(Path(__file__).read_bytes() + Path(__file__).with_name("jit_types.py").read_bytes()).hexdigest()
 
 
 class _CallbackFailure(threading.local):
@@ -38,6 +43,8 @@ class _CallbackFailure(threading.local):
 _failure = _CallbackFailure()
 # What makes each `inner` or `leaf` function ready to be called.
 _loaders: dict[Any, Callable[[], Any]] = {}
+# The symbol and the signature of each `inner` function: all that the code of its callers depends on.
+_interfaces: dict[Any, str] = {}
 
 
 def _signature(function: Callable[..., Any]) -> Any:
@@ -45,9 +52,13 @@ def _signature(function: Callable[..., Any]) -> Any:
     return result(*arguments)
 
 
+def _describe(signature: Any) -> str:
+    return repr([layout(kind) for kind in (signature.return_type, *signature.args)])
+
+
 def _load_callees(function: Any) -> None:
-    for instruction in dis.get_instructions(function):
-        callee = function.__globals__.get(instruction.argval) if instruction.opname == "LOAD_GLOBAL" else None
+    for name in global_names(function.__code__):
+        callee = function.__globals__.get(name)
         if inspect.isfunction(callee) and callee in _loaders:
             _loaders[callee]()
 
@@ -56,8 +67,10 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     """Or load it from the cache. The functions that it calls must be there first."""
     _load_callees(function)
     dispatcher = numba.njit(no_cfunc_wrapper=True, **options, **_OPTIONS)(function)
-    attach_cache(dispatcher, function)
-    dispatcher.compile(_signature(function))
+    signature = _signature(function)
+    key = repr((_RULES, options, _describe(signature), fingerprint(function, stand_ins=_interfaces)))
+    attach_cache(dispatcher, function.__name__, key)
+    dispatcher.compile(signature)
     dispatcher.disable_compile()
     return dispatcher
 
@@ -93,6 +106,7 @@ def inner(function: Callable[..., Any]) -> Any:
 
     infer_global(function, types.Function(type(symbol, (ConcreteTemplate,), {"key": function, "cases": [signature]})))
     _loaders[function] = load
+    _interfaces[function] = symbol + _describe(signature)
     return function
 
 
@@ -106,9 +120,12 @@ def entry(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
-        result = dispatcher()(*arguments)
-        if (error := _failure.error) is not None:
+        try:
+            result = dispatcher()(*arguments)
+        finally:
+            error = _failure.error
             _failure.error = None
+        if error is not None:
             raise error
         return result
 
@@ -183,18 +200,34 @@ def holds(_context: Any, array: Any, count: Any) -> Any:
     return types.void(array, types.intp), emit
 
 
+def _call_guarded(function: Callable[..., None], *values: int) -> None:
+    if _failure.error is None:
+        try:
+            function(*values)
+        except BaseException as error:
+            _failure.error = error
+
+
+def _keep_interrupt(other_hook: Callable[[Any], Any], unraisable: Any) -> None:
+    """Python acts on a Ctrl-C during compiled code as it enters the next callback, before any `try` can catch it.
+
+    ctypes hands such an exception to `sys.unraisablehook` and carries on, as if the callback had done its work.
+    """
+    traceback = unraisable.exc_traceback
+    if traceback is not None and traceback.tb_frame.f_code is _call_guarded.__code__:
+        _failure.error = unraisable.exc_value
+    else:
+        other_hook(unraisable)
+
+
 class Callback:
     """A Python function that compiled loops can call. What it raises is raised again after the loop."""
 
     def __init__(self, function: Callable[..., None], arguments: int) -> None:
-        def guarded(*values: int) -> None:
-            if _failure.error is None:
-                try:
-                    function(*values)
-                except BaseException as error:
-                    _failure.error = error
-
-        self._pointer = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(guarded)
+        if getattr(sys.unraisablehook, "func", None) is not _keep_interrupt:
+            sys.unraisablehook = functools.partial(_keep_interrupt, sys.unraisablehook)
+        prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)
+        self._pointer = prototype(functools.partial(_call_guarded, function))
         self.address = int(ctypes.cast(self._pointer, ctypes.c_void_p).value or 0)
 
 

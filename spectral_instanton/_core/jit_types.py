@@ -57,6 +57,16 @@ def numba_type(annotation: Any, outermost: bool = True) -> Any:
     return annotation.__metadata__[0] if hasattr(annotation, "__metadata__") else scalars[annotation]
 
 
+def layout(kind: Any) -> str:
+    """A type written out in full. numba's own name for a named tuple leaves out the names of its members."""
+    if isinstance(kind, _Reference):
+        return "&" + layout(kind.target)
+    if isinstance(kind, types.BaseNamedTuple):
+        members = ", ".join(f"{name}: {layout(member)}" for name, member in zip(kind.fields, kind, strict=True))
+        return f"{kind.instance_class.__module__}.{kind.instance_class.__qualname__}({members})"
+    return str(kind)
+
+
 def _by_value(value: Any) -> Any:
     if isinstance(value, tuple):
         return types.BaseTuple.from_types([_by_value(member) for member in value], type(value))
