@@ -85,6 +85,13 @@ class Observable(Portable):
         )
 
 
+def labelled(observable: Observable, label: str) -> Observable:
+    """The same observable under another label. The one that is given may be the user's, and stays as it is."""
+    other = object.__new__(type(observable))
+    vars(other).update(vars(observable), label=label)
+    return other
+
+
 def _index(name: str, value: Any, size: int) -> int:
     return checks.count(name, value, 0, size - 1)
 

@@ -1,6 +1,5 @@
 """Observables, initial states and spectra that are given as expressions."""
 
-import copy
 import dataclasses
 import functools
 import numbers
@@ -122,9 +121,8 @@ def observable(equation: Equation, name: str | Sequence[str], **options: Any) ->
         name in named_observables(equation)
         or (name.replace("-", "_").strip().isidentifier() and not names & set(name.strip().split("-")))
     ):
-        named = copy.copy(as_observable(equation, observables.by_name(equation, name, options)))
-        named.label = ", ".join([repr(name), *(f"{key}={value!r}" for key, value in options.items())])
-        return named
+        label = ", ".join([repr(name), *(f"{key}={value!r}" for key, value in options.items())])
+        return observables.labelled(as_observable(equation, observables.by_name(equation, name, options)), label)
     if options.keys() - {"at"}:
         raise InputError(f"an observable that is an expression has no option {min(options.keys() - {'at'})}")
     return expressed(equation, name, options.get("at"))
