@@ -78,6 +78,17 @@ def _instruction(builder: Any, name: str, operands: list[Any]) -> Any:
     if name == "sign":
         above, below = (builder.uitofp(builder.fcmp_ordered(side, operands[0], _REAL(0)), _REAL) for side in "><")
         return builder.fsub(above, below)
+    if name == "maximum":
+        first, second = operands
+        # What is not a number must stay so, in either place.
+        wins = builder.or_(builder.fcmp_ordered(">", first, second), builder.fcmp_unordered("uno", first, first))
+        return builder.select(wins, first, second)
+    if name == "inverse":
+        at_zero = builder.fcmp_ordered("==", operands[0], _REAL(0))
+        return builder.select(at_zero, _REAL(0), builder.fdiv(_REAL(1), operands[0]))
+    if name == "rounding":
+        exponent = builder.fmul(_REAL(-2), _instruction(builder, "abs", operands))
+        return _library_call(builder, "log1p", _instruction(builder, "exp", [exponent]))
     known_to_llvm = {"abs": "fabs"} | {same: same for same in ("sin", "cos", "exp", "log", "sqrt")}
     symbol = f"llvm.{known_to_llvm[name]}.f64" if name in known_to_llvm else name.replace("arc", "a")
     return _library_call(builder, symbol, *operands)

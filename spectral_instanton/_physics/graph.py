@@ -4,7 +4,7 @@ Equal operations are one node, so subexpressions are shared among a function and
 would do the same, but its import alone takes as long as a small run, and a thousand unknowns take minutes.
 """
 
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,16 @@ LEAVES = ("literal", "parameter", "time", "given", "source", "base", "weight")
 # By NumPy's names.
 _INVERSES = ("arcsin", "arccos", "arctan", "arcsinh", "arctanh")
 FUNCTIONS = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", *_INVERSES)
+# The operations that NumPy does not have under their names.
+_IN_NUMPY: dict[str, Callable[..., Any]] = {
+    "mul": np.multiply,
+    "truediv": np.divide,
+    "pow": np.power,
+    # 1/x, but 0 at 0. A root has no slope at zero, where |v|v has one, and where √u η may start.
+    "inverse": lambda x: np.where(x == 0, 0.0, 1 / x),
+    # log(2 cosh x) − |x|, which rounds off the corner of |x|.
+    "rounding": lambda x: np.log1p(np.exp(-2 * np.abs(x))),
+}
 
 
 class Graph:
@@ -25,6 +35,13 @@ class Graph:
         self.operations: list[Operation] = []
         self._nodes: dict[Operation, Node] = {}
         self.zero, self.one = self.literal(0), self.literal(1)
+
+    def copy(self) -> "Graph":
+        """With the same numbers for the nodes."""
+        other = Graph()
+        for operation in self.operations:
+            other.leaf(*operation)
+        return other
 
     def leaf(self, *operation: Any) -> Node:
         """Record an operation as it is."""
@@ -39,6 +56,11 @@ class Graph:
     def number(self, node: Node) -> float | None:
         name, value, *_ = self.operations[node]
         return value if name == "literal" else None
+
+    def is_even(self, node: Node) -> bool:
+        """Whether the node is one of the numbers 2, 4, 6, …"""
+        number = self.number(node)
+        return number is not None and number > 0 and number % 2 == 0
 
     def operands(self, node: Node) -> Sequence[Node]:
         return () if self.operations[node][0] in LEAVES else self.operations[node][1:]
@@ -63,20 +85,49 @@ class Graph:
         return b if a == self.one else a if b == self.one else self.leaf("mul", *sorted((a, b)))
 
     def truediv(self, a: Node, b: Node) -> Node:
+        for value, modulus in ((a, b), (b, a)):
+            if self.operations[modulus] == ("abs", value):
+                return self.leaf("sign", value)
         return a if a == self.zero or b == self.one else self.leaf("truediv", a, b)
 
     def pow(self, a: Node, b: Node) -> Node:
-        exponent, (name, inside, *_) = self.number(b), self.operations[a]
+        exponent = self.number(b)
+        name, inside, *_ = self.operations[a]
+        if exponent is None:
+            return self.leaf("pow", a, b)
         if exponent in (0, 1):
             return a if exponent else self.one
         # |x|² and (√x)² are smooth at zero, but the chain rule would not see it.
-        if exponent is not None and exponent % 2 == 0 and name in ("abs", "sqrt"):
+        if exponent % 2 == 0 and name in ("abs", "sqrt"):
             return self.pow(inside, self.literal(exponent if name == "abs" else exponent / 2))
-        return self.leaf("sqrt", a) if exponent == 0.5 else self.leaf("pow", a, b)
+        return self._root(a, exponent) if exponent % 1 else self.leaf("pow", a, b)
+
+    def _is_square(self, node: Node) -> bool:
+        return self.operations[node][0] == "pow" and self.is_even(self.operations[node][2])
+
+    def _root(self, a: Node, exponent: float) -> Node:
+        """A fractional power. √(x²) is |x|, so that a kink has one spelling."""
+        name, *operands = self.operations[a]
+        if self._is_square(a):
+            return self.pow(self.leaf("abs", operands[0]), self.literal(exponent * self.operations[operands[1]][1]))
+        if name == "mul" and any(map(self._is_square, operands)):
+            return self.mul(*(self._root(factor, exponent) for factor in operands))
+        if exponent % 1 == 0.5 and exponent < 2:
+            return self.pow(self.leaf("sqrt", a), self.literal(2 * exponent))
+        return self.leaf("pow", a, self.literal(exponent))
+
+    def sqrt(self, a: Node) -> Node:
+        return self._root(a, 0.5)
+
+    def heaviside(self, a: Node) -> Node:
+        return self.mul(self.literal(0.5), self.add(self.one, self.leaf("sign", a)))
+
+    def minimum(self, a: Node, b: Node) -> Node:
+        return self.neg(self.leaf("maximum", self.neg(a), self.neg(b)))
 
     def apply(self, name: str, *operands: Node) -> Node:
         """Any operation by its name, simplified where that is exact."""
-        simplifying = name in ("add", "sub", "neg", "mul", "truediv", "pow")
+        simplifying = name in ("add", "sub", "neg", "mul", "truediv", "pow", "sqrt", "heaviside", "minimum")
         return getattr(self, name)(*operands) if simplifying else self.leaf(name, *operands)
 
     def ancestors(self, nodes: Iterable[Node], ends: Container[Node] = ()) -> list[Node]:
@@ -97,8 +148,7 @@ class Graph:
                 if name in LEAVES:
                     values[node] = np.float64(operands[0]) if name == "literal" else leaves[operation]
                 else:
-                    renamed = {"mul": "multiply", "truediv": "divide", "pow": "power"}
-                    function = getattr(np, renamed.get(name) or name)
+                    function = _IN_NUMPY.get(name) or getattr(np, name)
                     values[node] = function(*(values[operand] for operand in operands))
         return [values[node] for node in nodes]
 
@@ -124,10 +174,18 @@ class Graph:
             return self.truediv(
                 self.literal(-1 if name == "arccos" else 1), base if "tan" in name else self.leaf("sqrt", base)
             )
-        if name in ("log", "sqrt"):
-            return self.truediv(self.one, x) if name == "log" else self.truediv(self.literal(0.5), node)
-        if name in ("exp", "sign"):
-            return node if name == "exp" else self.zero  # the kink of abs has measure zero
+        if name == "log":
+            return self.truediv(self.one, x)
+        if name == "sqrt":
+            return self.mul(self.literal(0.5), self.leaf("inverse", node))
+        if name == "inverse":
+            return self.neg(self.mul(node, node))
+        if name == "exp":
+            return node
+        if name == "sign":
+            return self.zero  # kinks.py restores the δ function
+        if name == "rounding":
+            return self.sub(self.leaf("tanh", x), self.leaf("sign", x))
         partner = self.leaf({"sin": "cos", "cos": "sin", "sinh": "cosh", "cosh": "sinh", "abs": "sign"}[name], x)
         return self.neg(partner) if name == "cos" else partner
 
@@ -140,12 +198,18 @@ class Graph:
             yield from ((a, b), (b, a))
         elif name == "truediv":
             yield from ((a, self.truediv(self.one, b)), (b, self.neg(self.truediv(node, b))))
+        elif name == "maximum":
+            yield a, self.heaviside(self.sub(a, b))
+            yield b, self.heaviside(self.sub(b, a))
         elif name == "pow":
             exponent = self.number(b)
-            lowered = self.sub(b, self.one) if exponent is None else self.literal(exponent - 1)
-            yield a, self.mul(b, self.pow(a, lowered))
             if exponent is None:
+                yield a, self.mul(b, self.pow(a, self.sub(b, self.one)))
                 yield b, self.mul(node, self.leaf("log", a))
+            elif exponent % 1 and exponent < 1:
+                yield a, self.mul(b, self.mul(node, self.leaf("inverse", a)))
+            else:
+                yield a, self.mul(b, self.pow(a, self.literal(exponent - 1)))
         elif name not in LEAVES:
             yield a, self._slope(node)
 

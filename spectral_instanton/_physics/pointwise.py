@@ -7,8 +7,8 @@ g(source), g′(base)·source, g′(base)ᵀ·source and (g″(base)·weight)·s
 import copy
 import ctypes
 import hashlib
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from .._core.code_cache import machine_code
 from .._core.errors import InputError
 from .._core.jit import Callback, view
 from .codegen import KERNELS, add_kernels
+from .kinks import Kink, Kinks
 from .tracing import Trace
 
 _ARGUMENTS = 7
@@ -30,8 +31,9 @@ class Pointwise:
 
     hand_written = False
 
-    def __init__(self, trace: Trace, on_grid: bool) -> None:
+    def __init__(self, trace: Trace, on_grid: bool, smoothed_from: Kinks | None = None) -> None:
         self.trace, self._on_grid = trace, on_grid
+        self._smoothed_from = smoothed_from
         self.inputs, self.outputs = trace.inputs, len(trace.outputs)
         self.parameters = np.array([0.0, *trace.parameters])
         self.uses_time = ("time", 0) in trace.graph.operations
@@ -43,6 +45,34 @@ class Pointwise:
         other = copy.copy(self)
         other.parameters = np.concatenate([self.parameters[: 1 + len(self.trace.parameters)], fields.ravel()])
         return other
+
+    @property
+    def _given_values(self) -> Array:
+        return self.parameters[1 + len(self.trace.parameters) :]
+
+    @cached_property
+    def _exact_kinks(self) -> Kinks:
+        return self._smoothed_from or Kinks(self.trace)
+
+    @cached_property
+    def _kink_arguments(self) -> "Pointwise":
+        return Pointwise(self._exact_kinks.arguments(), self._on_grid)
+
+    @property
+    def kinks(self) -> tuple[Kink, ...]:
+        """Those of the exact function, also after it has been smoothed."""
+        return self._exact_kinks.found
+
+    def smoothed(self, widths: Sequence[float]) -> "Pointwise":
+        """The exact function with a width for each of its kinks."""
+        kinks = self._exact_kinks
+        return Pointwise(kinks.smoothed(widths), self._on_grid, kinks).given(self._given_values)
+
+    def kink_arguments(self, fields: Array, time: float) -> Array:
+        """From (inputs, points) to (kinks, points)."""
+        function = self._kink_arguments.given(self._given_values)
+        function.parameters[0] = time
+        return function.apply("value", fields[None])[0]
 
     def clocks(self, times: Array) -> Array:
         """The largest parts of the function that depend on the time alone, as (parts, times).
@@ -60,7 +90,7 @@ class Pointwise:
         constants = self.trace.parameters
         leaves = {("parameter", i): value for i, value in enumerate(constants)} | {("time", 0): times}
         count = sum(operation[0] == "given" for operation in graph.operations)
-        for i, field in enumerate(self.parameters[1 + len(constants) :].reshape(count, -1) if count else ()):
+        for i, field in enumerate(self._given_values.reshape(count, -1) if count else ()):
             leaves["given", i] = field[len(field) // 3]
         return np.array(graph.evaluate(parts, leaves)).reshape(len(parts), len(times))
 
@@ -86,6 +116,7 @@ class HandWritten:
     """Python operators on vectors, in the order of the kernels, behind the interface of `Pointwise`."""
 
     hand_written, uses_time = True, False
+    kinks: tuple[Kink, ...] = ()
 
     def __init__(self, size: int, operators: dict[str, Callable[..., ArrayLike]]) -> None:
         for name, function in operators.items():

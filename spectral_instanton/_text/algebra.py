@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.arrays import Array
-from .._physics.graph import Node
+from .._physics.graph import Graph, Node
 from .._physics.tracing import Trace
 from .syntax import FormError
 
@@ -250,12 +250,13 @@ class Algebra:
         if None in numbers:
             # An exponent is part of the code, so that whole ones become products.
             nodes = [
-                self.node(value) if n is None or not i else self.graph.literal(n)
+                self.node(value) if n is None or not i or name != "pow" else self.graph.literal(n)
                 for i, (value, n) in enumerate(zip(arguments, numbers, strict=True))
             ]
             return self.of_node(self.graph.apply(name, *nodes))
         with np.errstate(all="ignore"):
-            result = float(getattr(np, "power" if name == "pow" else name)(*numbers))
+            graph = Graph()
+            result = float(graph.evaluate([graph.apply(name, *map(graph.literal, numbers))], {})[0])  # type: ignore[arg-type]
         if not math.isfinite(result):
             raise FormError("this is not a finite real number")
         return constant(result)

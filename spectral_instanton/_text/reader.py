@@ -1,6 +1,7 @@
 """The meaning of a syntax tree: complex scalars, and vectors and tensors of them as nested lists."""
 
 import ast
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -30,6 +31,8 @@ _CALLS |= {"dot": (2, 2), "cross": (2, 2), "roll": (2, 2), "shift": (2, 2)}
 _ON_A_GRID = dict.fromkeys(("lap", "invlap", "grad", "div", "curl", "mean"), (1, 1))
 _ON_A_GRID |= {"dx": (1, 2), "dy": (1, 2), "dz": (1, 2), "multiplier": (2, 2)}
 RESERVED = {*_CALLS, *_ON_A_GRID, "t", "pi"}
+# These came later, so a text may have names of its own that are spelled alike.
+_CALLS |= {"heaviside": (1, 1), "sign": (1, 1), "maximum": (2, 2), "minimum": (2, 2)}
 
 
 class Scalar(NamedTuple):
@@ -235,6 +238,11 @@ class Reader:
         turn = Scalar(algebra.function("cos", z.imaginary), algebra.function("sin", z.imaginary))
         return self.multiply(Scalar(algebra.function("exp", z.real), {}), turn)
 
+    def _extremum(self, name: str, a: Scalar, b: Scalar) -> Scalar:
+        if a.imaginary or b.imaginary:
+            raise FormError(f"{name} needs real arguments: write it with abs, real and imag")
+        return Scalar(self.algebra.function(name, a.real, b.real), {})
+
     def _apply(self, operator: Operator, value: Value) -> Value:
         return each(lambda z: Scalar(*(self.algebra.apply(operator, part) for part in z)), value)
 
@@ -326,4 +334,6 @@ class Reader:
             )
         if name == "dot":
             return self._dot(first, second)
+        if name in ("maximum", "minimum"):
+            return self._pair(functools.partial(self._extremum, name), first, second)
         return self.add(scalars(first)) if name == "sum" else each(lambda z: self._function(name, z), first)
