@@ -40,9 +40,25 @@ def names_of(arrays: dict[str, Array]) -> list[str]:
     return [f"u[{index}]" for index in range(count)] if count > 1 else ["u"]
 
 
+def spacing(axis: Array) -> float:
+    return float(axis[-1] - axis[0]) / (len(axis) - 1)
+
+
+def as_shown(axis: Array) -> tuple[Array, Array]:
+    """The order in which pictures take the points of an axis, and their coordinates there.
+
+    A periodic axis that starts at 0 is turned until that point, where observables are taken, lies in the middle.
+    """
+    order = np.arange(len(axis))
+    if axis[0]:
+        return order, axis
+    return np.fft.fftshift(order), axis - axis[len(axis) // 2]
+
+
 def on_grid(arrays: dict[str, Array], shape: tuple[int, ...]) -> dict[str, Array]:
     """By Fourier interpolation. Both grids must hold the modes of the path."""
-    axes = [np.arange(n) * (old[1] * len(old) / n) for old, n in zip(axes_of(arrays), shape, strict=True)]
+    sizes = zip(axes_of(arrays), shape, strict=True)
+    axes = [old[0] + np.arange(n) * (spacing(old) * len(old) / n) for old, n in sizes]
     return (
         {name: array for name, array in arrays.items() if name not in AXES}
         | {name: resampled(arrays[name], shape) for name in ("u", "p")}

@@ -8,7 +8,6 @@ Leray projection is part of the change of coordinates.
 import functools
 import itertools
 import math
-import numbers
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,11 +15,10 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .._core import checks
 from .._core.arrays import Array, finite_array
 from .._core.errors import InputError
 from .._core.parallel import ALONE, Team
-from .._spectral.grid import Grid, in_proportion, next_points
+from .._spectral.grid import Grid, next_points
 from .._spectral.synthesis import split_values, whole_values
 from .._spectral.transform import Collocation, Transform
 from .space import Space, Transformation, Unknown, sign_patterns
@@ -81,23 +79,10 @@ class FieldSpace(Space):
 
     def with_resolution(self, points: Any) -> "FieldSpace":
         """A number is for the axis that has the most, and the others follow in proportion."""
-        if isinstance(points, numbers.Real):
-            points = in_proportion(self._proportions, checks.count("points", points))
-        other = FieldSpace(
-            Grid(points, dimension=self.dimension, length=self.grid.lengths),
-            self.unknowns,
-            self._rotations,
-            self._degree,
-            self.team,
-        )
-        if other.resolution != other.grid.points and points == in_proportion(self._proportions, other.resolution):
-            vars(other)["_proportions"] = self._proportions  # lest the rounding add up
-        return other
+        return FieldSpace(self.grid.replace(points=points), self.unknowns, self._rotations, self._degree, self.team)
 
     def shared_by(self, team: Team) -> "FieldSpace":
-        other = FieldSpace(self.grid, self.unknowns, self._rotations, self._degree, team)
-        vars(other).update(automatic=self.automatic, _proportions=self._proportions)
-        return other
+        return FieldSpace(self.grid, self.unknowns, self._rotations, self._degree, team)
 
     @property
     def whole_size(self) -> int:
@@ -115,10 +100,6 @@ class FieldSpace(Space):
         blocks = np.zeros((len(states), self.amplitudes, whole.modes.count), complex)
         blocks[..., whole.modes.locate(self.modes.numbers[:, shared])[0]] = self.blocks(states)[..., shared]
         return self.total(whole.from_blocks(blocks))
-
-    @functools.cached_property
-    def _proportions(self) -> tuple[float, ...]:
-        return self.grid.lengths if self.automatic else self.grid.shape
 
     @property
     def mode_numbers(self) -> Array:
@@ -355,7 +336,7 @@ class FieldSpace(Space):
         return centres, [*shifts, *(2 * halves.T)]
 
     def turns(self, states: Array, positions: Array | None) -> Iterator[tuple[str, Array]]:
-        centre = np.zeros(self.dimension) if positions is None else positions.mean(axis=0)
+        centre = np.zeros(self.dimension) if positions is None else self.grid.origins + positions.mean(axis=0)
         offsets = [
             (x - c + side / 2) % side - side / 2
             for x, c, side in zip(self.grid.axes, centre, self.grid.lengths, strict=True)

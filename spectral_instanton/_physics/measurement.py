@@ -24,7 +24,7 @@ class Measurement:
     source: Multiplier | Array | None
     function: Pointwise | None = None
     transform: Transform = NO_TRANSFORM
-    # Where on a grid the functionals are taken.
+    # Where on a grid the functionals are taken, from the lower corner of the box.
     positions: Array | None = None
     # The ranks that share the state, and all their points.
     team: Team = ALONE

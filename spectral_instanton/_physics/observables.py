@@ -75,12 +75,13 @@ class Observable(Portable):
         positions = np.zeros(space.dimension) if self._at is None else finite_array("at", self._at)
         if not positions.size or (space.dimension > 1 and positions.shape[-1:] != (space.dimension,)):
             raise InputError(f"at must be a position with {space.dimension} coordinates, or a list of positions")
-        waves = np.exp(1j * positions.reshape(-1, space.dimension) @ modes.wavevectors) * modes.weights
+        offsets = positions.reshape(-1, space.dimension) - space.grid.origins
+        waves = np.exp(1j * offsets @ modes.wavevectors) * modes.weights
         rows = np.ascontiguousarray((waves[:, None, None] * matrix).conj())
         return Measurement(
             space.size,
             rows.reshape(-1, space.size // 2).view(float),
-            positions=positions.reshape(-1, space.dimension),
+            positions=offsets,
             team=space.team,
         )
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from .._core.arrays import Array
 from .._core.errors import InputError
 
 MAX_POINTS = {1: 2**20, 2: 8192, 3: 512}
+# In lengths of the box. Beyond that, round-off would blur the coordinates of neighbouring points.
+_FARTHEST_ORIGIN = 1e6
 
 
 def _per_axis(name: str, value: Any, dimension: int) -> list[Any]:
@@ -22,41 +25,84 @@ def _per_axis(name: str, value: Any, dimension: int) -> list[Any]:
     return list(value)
 
 
+def _lengths(length: Any, dimension: int) -> tuple[float, ...]:
+    if np.shape(length) == (2,) and all(isinstance(end, numbers.Real) for end in length):
+        lower, upper = length
+        if lower <= 0 and lower < upper:
+            raise InputError(
+                f"length lists the sides of the box, not its ends: for the interval from {lower:g} to {upper:g}, "
+                f"write length = {upper - lower:g} and origin = {lower:g}"
+            )
+    lengths = tuple(checks.positive("length", side) for side in _per_axis("length", length, dimension))
+    if not 1e-30 < min(lengths) <= max(lengths) < 1e30:
+        raise InputError(f"length must lie between 1e-30 and 1e30, not {length!r}")
+    return lengths
+
+
+def _as_given(values: tuple[Any, ...]) -> Any:
+    """One number where the axes are alike."""
+    return values if len(set(values)) > 1 else values[0]
+
+
 class Grid(checks.Fixed):
-    """The box [0, length)^dimension. `points` and `length` are numbers, or lists with one for each axis.
+    """The periodic box [origin, origin + length)^dimension. Each size is a number, or a list with one for each axis.
 
     Fields are real and keep the mode numbers j with 3|j_i| < points on every axis. With "auto" for `points`, each
     computation chooses them to the problem's tolerance; until then the longest axis has 16.
     """
 
     def __init__(
-        self, points: int | Sequence[int] | str, *, dimension: int = 1, length: float | Sequence[float] = 2 * math.pi
+        self,
+        points: int | Sequence[int] | str,
+        *,
+        dimension: int = 1,
+        length: float | Sequence[float] = 2 * math.pi,
+        origin: float | Sequence[float] = 0.0,
     ) -> None:
-        listed = [len(size) for size in (points, length) if isinstance(size, list | tuple | np.ndarray)]
+        listed = [len(size) for size in (points, length, origin) if isinstance(size, list | tuple | np.ndarray)]
         self.dimension = checks.count("dimension", listed[0] if listed and dimension == 1 else dimension, 1, 3)
-        self.lengths = tuple(checks.positive("length", side) for side in _per_axis("length", length, self.dimension))
-        if not 1e-30 < min(self.lengths) <= max(self.lengths) < 1e30:
-            raise InputError(f"length must lie between 1e-30 and 1e30, not {length!r}")
+        self.lengths = _lengths(length, self.dimension)
+        self.origins = tuple(checks.real("origin", end) for end in _per_axis("origin", origin, self.dimension))
+        if any(abs(end) > _FARTHEST_ORIGIN * side for end, side in zip(self.origins, self.lengths, strict=True)):
+            raise InputError(f"origin must lie within {_FARTHEST_ORIGIN:g} lengths of the box from 0, not {origin!r}")
         most = MAX_POINTS[self.dimension]
         if automatic := isinstance(points, str) and checks.count_or_auto("points", points, 4, most):
-            points = in_proportion(self.lengths, 16)
+            points = in_proportion(self._automatic_proportions(), 16)
         self.shape = tuple(checks.count("points", n, 4, most) for n in _per_axis("points", points, self.dimension))
-        # As they would be given: one number where the axes are alike.
-        self.points: Any = automatic or (self.shape if len(set(self.shape)) > 1 else self.shape[0])
-        self.length: Any = self.lengths if len(set(self.lengths)) > 1 else self.lengths[0]
+        self.points: Any = automatic or _as_given(self.shape)
+        self.length: Any = _as_given(self.lengths)
+        self.origin: Any = _as_given(self.origins)
+        self._proportions = self._automatic_proportions() if automatic else self.shape
+
+    def _automatic_proportions(self) -> tuple[float, ...]:
+        return self.lengths
 
     def __repr__(self) -> str:
-        return f"Grid({self.points!r}, dimension={self.dimension}, length={self.length!r})"
+        origin = f", origin={self.origin!r}" if any(self.origins) else ""
+        return f"Grid({self.points!r}, dimension={self.dimension}, length={self.length!r}{origin})"
 
     @property
     def axes(self) -> list[Array]:
         """The coordinates along each axis."""
-        return Modes(self.shape, self.lengths).axes()
+        return Modes(self.shape, self.lengths, self.origins).axes()
 
     @property
     def x(self) -> Array:
         """The coordinates along the first axis."""
         return self.axes[0]
+
+    def _remade(self, points: Any) -> "Grid":
+        return Grid(points, dimension=self.dimension, length=self.lengths, origin=self.origins)
+
+    def replace(self, *, points: Any) -> "Grid":
+        """The same box. One number is for the axis that has the most points, and the others follow in proportion."""
+        if isinstance(points, numbers.Real):
+            points = in_proportion(self._proportions, checks.count("points", points))
+        other = self._remade(points)
+        uneven = len(set(other.shape)) > 1
+        if uneven and list(other.shape) == in_proportion(self._proportions, max(other.shape)):
+            vars(other)["_proportions"] = self._proportions  # lest the rounding add up
+        return other
 
 
 def in_proportion(sizes: Sequence[float], points: int) -> list[int]:
@@ -85,14 +131,19 @@ def next_points(least: float) -> int:
 class Modes:
     """The kept modes of a box with its own points and length on each axis. Nothing large is made until it is used.
 
+    Phases are counted from the `origins`, the lower ends of the box.
     A rank that holds only some has the `own` numbers on the second axis. If the mean is not among them, an empty
     place with the weight zero stands for it.
     """
 
     def __init__(
-        self, shape: tuple[int, ...], lengths: tuple[float, ...], own: Callable[[Array], Array] | None = None
+        self,
+        shape: tuple[int, ...],
+        lengths: tuple[float, ...],
+        origins: tuple[float, ...],
+        own: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.shape, self.lengths, self.dimension = shape, lengths, len(shape)
+        self.shape, self.lengths, self.origins, self.dimension = shape, lengths, origins, len(shape)
         self.highest, self._own = (np.array(shape) - 1) // 3, own
         self.whole_count = (math.prod(2 * int(highest) + 1 for highest in self.highest) + 1) // 2
         self.has_mean = own is None or bool(own(np.zeros(1, int))[0])
@@ -151,4 +202,5 @@ class Modes:
 
     def axes(self, shape: tuple[int, ...] | None = None) -> list[Array]:
         """The coordinates along each axis, of the grid or of another one in the same box."""
-        return [np.arange(n) * (length / n) for n, length in zip(shape or self.shape, self.lengths, strict=True)]
+        sizes = zip(shape or self.shape, self.lengths, self.origins, strict=True)
+        return [origin + np.arange(n) * (length / n) for n, length, origin in sizes]

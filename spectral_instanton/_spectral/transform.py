@@ -84,7 +84,7 @@ class Collocation:
     """
 
     def __init__(self, grid: Grid, degree: int = 2, team: Team = ALONE) -> None:
-        self.modes = modes = Modes(grid.shape, grid.lengths)
+        self.modes = modes = Modes(grid.shape, grid.lengths, grid.origins)
         needed = (min(degree, 5) + 1) * modes.highest + 1
         self.shape = tuple(
             n + n % 2 if n >= least else _smooth(int(least)) for n, least in zip(modes.shape, needed, strict=True)
@@ -93,7 +93,7 @@ class Collocation:
         self._slabs = slabs = Slabs(team, self.shape, modes.highest) if team.size > 1 else None
         if slabs:
             self.modes, self.planes = (
-                Modes(grid.shape, grid.lengths, lambda j: slabs.owners(j) == team.rank),
+                Modes(grid.shape, grid.lengths, grid.origins, lambda j: slabs.owners(j) == team.rank),
                 slabs.planes,
             )
 

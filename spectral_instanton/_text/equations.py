@@ -61,6 +61,7 @@ def equations(
     *,
     points: int | Sequence[int] | str | None = None,
     length: float | Sequence[float] = math.tau,
+    origin: float | Sequence[float] | None = None,
     dimension: int | None = None,
     parameters: Mapping[str, Any] | None = None,
     vectors: Sequence[str] | Mapping[str, int] = (),
@@ -74,6 +75,7 @@ def equations(
     definitions or div(u) = 0. `parameters` gives numbers, lists for vectors, and on a grid NumPy arrays for fields.
     `vectors` and `complex` list the unknowns that are; without a grid, `vectors` gives each its number of entries.
     `calculus` must be "ito" or "stratonovich" if the state multiplies a noise.
+    The box starts at `origin`, by default 0, and observables are taken at x = 0 wherever that lies in it.
     `observables` names expressions. docs/equations.md has the operators and the limits.
     """
     lines = tuple(_names("equations", equations))
@@ -81,9 +83,10 @@ def equations(
     checks.count("the length of all equations", sum(map(len, lines)), 0, 2 * 10**6)
     grid = None
     if points is not None:
-        grid = Grid(
-            points, dimension=_dimension(lines, points, length) if dimension is None else dimension, length=length
-        )
+        dimension = _dimension(lines, points, length, origin) if dimension is None else dimension
+        grid = Grid(points, dimension=dimension, length=length, origin=0.0 if origin is None else origin)
+    elif origin is not None:
+        raise InputError("without points there is no box, and so no origin")
     elif dimension is not None or (vectors and not isinstance(vectors, Mapping)):
         raise InputError("without points there is no dimension, and `vectors` gives each its size, as in {u = 3}")
     if not isinstance(parameters, Mapping | None):
