@@ -2,127 +2,121 @@
 
 import hashlib
 import zipfile
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
 
-from .._core.arrays import Array, finite_array
+from .._core.arrays import finite_array
 from .._core.errors import InputError
-from .._output.hdf5 import read_hdf5
+from . import classic_netcdf
 from .columns import read_columns
+from .hdf5_arrays import read_hdf5_array
 from .inputs import is_python, read_text, split_reference
+from .variables import COORDINATES, Data, Request
 
-_MOST_ENTRIES = 2**29
-_COORDINATES = ("x", "y", "z", "k")
-
-
-@dataclass
-class Data:
-    """`axes` has a name and perhaps coordinates for each axis, if the file says so. Otherwise `beside` has the arrays
-    in it that are named like coordinates. See `Columns` for `titles` and `numbered`."""
-
-    name: str
-    values: Array
-    axes: list[tuple[str, Array | None]] = field(default_factory=list)
-    beside: dict[str, Array] = field(default_factory=dict)
-    titles: list[str] = field(default_factory=list)
-    numbered: bool = False
-    remarks: list[str] = field(default_factory=list)
+# The first bytes of files that we do not read, and what to do about them.
+_UNREAD = {
+    (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed: unpack it first",
+    (b"\xd0\xcf\x11\xe0",): "is a workbook: save the numbers as CSV",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "is a pickle, which could run code: write it with numpy.save",
+    (b"version https://git-lfs",): "only points to the data: fetch them with `git lfs pull`",
+}
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".he5", ".nc", ".nc4")
 
 
-def _chosen(path: Path, member: str, names: Iterable[str]) -> str:
-    """The only array that is no coordinate need not be named."""
-    listed = list(names)
-    others = [name for name in listed if name.rsplit("/")[-1].lower() not in _COORDINATES] or listed
-    if (name := member.lstrip("/") or (others[0] if len(others) == 1 else "")) not in listed:
-        raise InputError(f"name an array, as in {path.name}:name. This file has {', '.join(listed[:20]) or 'none'}")
-    return name
+def _from_mapping(request: Request, arrays: Mapping[str, Any]) -> Data:
+    name = request.choose(arrays)
+    chosen = arrays[name]
+    data = Data(chosen[request.selection(chosen.shape)])
+    for key in COORDINATES:
+        for spelling in (key, key.upper()):
+            if spelling in arrays and spelling != name:
+                data.beside[key] = np.squeeze(arrays[spelling])
+    return data
 
 
-def _from_mapping(path: Path, member: str, arrays: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    name = _chosen(path, member, arrays)
-    folder = name[: name.rfind("/") + 1]
-    if getattr(chosen := arrays[name], "size", 0) > _MOST_ENTRIES:
-        raise InputError(f"{path}:{name} has {chosen.size} entries, beyond the limit of {_MOST_ENTRIES}")
-    others = {key: other for key in _COORDINATES for other in (folder + key, folder + key.upper()) if other in arrays}
-    return chosen[()], {
-        "beside": {key: np.squeeze(arrays[other][()]) for key, other in others.items() if other != name}
+def _from_npy(request: Request) -> Data:
+    values = np.load(request.path, allow_pickle=False, mmap_mode="r")
+    data = Data(values[request.selection(values.shape)])
+    if values.offset + values.nbytes < request.path.stat().st_size:
+        data.doubts.append("more follows its first array, and is not read")
+    return data
+
+
+def _from_npz(request: Request) -> Data:
+    with np.load(request.path, allow_pickle=False) as archive:
+        if not all(name.endswith(".npy") for name in archive.zip.namelist()):
+            raise InputError(f"{request.path} is a workbook or an archive: save the numbers as CSV")
+        # NumPy reads as much as an array's header promises, and may stop short of the checksum.
+        if damaged := archive.zip.testzip():
+            raise zipfile.BadZipFile(f"the checksum of {damaged} is wrong")
+        if {"format", "data", "shape"} <= set(archive):
+            raise InputError(f"{request.path} holds a sparse matrix: save its .toarray()")
+        return _from_mapping(request, archive)
+
+
+def _from_old_matlab(request: Request) -> Data:
+    import scipy.io  # slow to import
+
+    arrays = {
+        name: array.toarray() if hasattr(array, "toarray") else array
+        for name, array in scipy.io.loadmat(request.path).items()
+        if not name.startswith("__")
     }
+    return _from_mapping(request, arrays)
 
 
-def _netcdf(path: Path, member: str, engine: str) -> tuple[Any, dict[str, Any]]:
-    import xarray  # slow to import
-
-    group, _, member = member.rpartition("/")
-    options: Any = {"group": group or None, "phony_dims": "access"} if engine == "h5netcdf" else {}
-    with open(path, "rb") as file, xarray.open_dataset(file, engine=engine, decode_times=False, **options) as content:
-        array = content[_chosen(path, member, map(str, content.data_vars))].squeeze(drop=True)
-        if array.size > _MOST_ENTRIES:
-            raise InputError(f"{path} has {array.size} entries, beyond the limit of {_MOST_ENTRIES}")
-        # What was never written holds NetCDF's default fill value, which no attribute declares.
-        values = array.values
-        if values.dtype.kind == "f" and (missing := ~(np.abs(values) < 9.9e36)).any():
-            raise InputError(f"{path}: {missing.sum()} of the {values.size} values of {array.name} are missing")
-        axes = [(str(name).lower(), array[name].values if name in array.coords else None) for name in array.dims]
-        return values, {"axes": axes, "remarks": ["unpacked"] * ("scale_factor" in array.encoding)}
-
-
-def _hdf5(path: Path, member: str, from_matlab: bool) -> tuple[Any, dict[str, Any]]:
-    with read_hdf5(path) as file:
-        arrays: dict[str, Any] = {}
-        file.visititems(lambda key, item: arrays.update({key: item}) if isinstance(item, h5py.Dataset) else None)
-        name = (
-            member
-            if member.lstrip("/") in arrays
-            else _chosen(path, member, (k for k, a in arrays.items() if not a.is_scale))
-        )
-        if {"DIMENSION_LIST", "scale_factor", "add_offset", "_FillValue"}.isdisjoint(file[name].attrs):
-            values, rest = _from_mapping(path, name, arrays)
-            return (
-                (values.T, {"beside": {k: a.T for k, a in rest["beside"].items()}}) if from_matlab else (values, rest)
-            )
-    return _netcdf(path, name, "h5netcdf")
-
-
-def _content(path: Path, member: str) -> tuple[Any, dict[str, Any]]:
+def _content(request: Request) -> Data:
     """The kind of a file is told by its first bytes."""
+    path = request.path
     with open(path, "rb") as file:
-        start = file.read(16)
+        start = file.read(32)
+    if not start:
+        raise InputError(f"{path} is empty")
+    for signatures, advice in _UNREAD.items():
+        if start.startswith(signatures):
+            raise InputError(f"{path} {advice}")
     if start.startswith(b"\x93NUMPY"):
-        return np.load(path, allow_pickle=False, mmap_mode="r"), {}
+        return _from_npy(request)
     if start.startswith(b"PK\3\4"):
-        if not all(name.endswith(".npy") for name in zipfile.ZipFile(path).namelist()):
-            raise InputError(f"{path} is a workbook or an archive: save the numbers as CSV")
-        with np.load(path, allow_pickle=False) as archive:
-            return _from_mapping(path, member, archive)
-    if start.startswith((b"\x89HDF", b"MATLAB 7.3")) or path.suffix.lower() in (".h5", ".hdf5"):
-        return _hdf5(path, member, start.startswith(b"MATLAB"))
-    if start.startswith((b"CDF\1", b"CDF\2")):
-        return _netcdf(path, member, "scipy")
+        return _from_npz(request)
+    if start.startswith(classic_netcdf.SIGNATURES):
+        return classic_netcdf.read_classic_netcdf(request)
+    if path.suffix.lower() in _HDF5_SUFFIXES or h5py.is_hdf5(path):
+        return read_hdf5_array(request, from_matlab=start.startswith(b"MATLAB"))
     if start.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and b"\0" in start):
-        import scipy.io
-
-        arrays = {name: value for name, value in scipy.io.loadmat(path).items() if not name.startswith("__")}
-        return _from_mapping(path, member, {k: a.toarray() if hasattr(a, "toarray") else a for k, a in arrays.items()})
-    columns = read_columns(path)._asdict()
-    return columns.pop("values"), columns
+        return _from_old_matlab(request)
+    return read_columns(path)
 
 
 def read_data(reference: str) -> Data:
-    """From "file" or "file:name". Axes of length one are left out."""
+    """From "file", "file:name" or "file:name[index]". Axes of length one are left out."""
     name, member = split_reference(reference)
     try:
-        values, rest = _content(Path(name), member)
-    except InputError:
+        data = _content(Request.parse(Path(name), member))
+    except (InputError, MemoryError):
         raise
-    except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile) as error:
-        raise InputError(f"cannot read {name}: {getattr(error, 'strerror', None) or error}") from None
-    label = Path(name).name + f":{member}" * bool(member)
-    return Data(label, np.atleast_1d(finite_array(name, values).squeeze()), **rest)
+    except Exception as error:
+        # A damaged file can make the libraries that read it raise anything.
+        cause = f"it is damaged, truncated or of an unknown kind ({error})"
+        if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError | NotADirectoryError):
+            cause = str(error.strerror)
+        raise InputError(f"cannot read {name}: {cause}") from None
+    data.name = Path(name).name + f":{member}" * bool(member)
+    values = np.asarray(data.values)
+    if (titles := values.dtype.names) in (("real", "imag"), ("r", "i")) or values.dtype.kind == "c":
+        raise InputError(f"{data.name} holds complex numbers: save the real and the imaginary part as two components")
+    if titles and all(values.dtype[title].kind in "iuf" for title in titles):
+        values = structured_to_unstructured(values)
+        data.titles = [title.lower() for title in titles]
+    if not values.size:
+        raise InputError(f"{data.name} holds no numbers")
+    data.values = np.atleast_1d(finite_array(data.name, values).squeeze())
+    return data
 
 
 def content_hash(reference: str) -> str:
@@ -134,6 +128,6 @@ def content_hash(reference: str) -> str:
         data = read_data(reference)
         places = [array for _, array in data.axes if array is not None] + list(data.beside.values())
         content = data.values.tobytes() + b"".join(a.tobytes() for a in places if a.size and a.flat[0] != 0)
-        if (order := [name for name, _ in data.axes if name in _COORDINATES]) != sorted(order):
+        if (order := [name for name, _ in data.axes if name in COORDINATES]) != sorted(order):
             content += repr(order).encode()
     return "a file with the hash " + hashlib.sha256(content).hexdigest()[:16]

@@ -22,7 +22,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _REFERENCE = re.compile(
-    r"(?P<file>.+?\.(?:py|h5|hdf5|hdf|nc|nc4|cdf|npz|mat))(?::(?P<member>[^:]*))?", re.IGNORECASE | re.DOTALL
+    r"(?P<file>.+?\.(?:py|h5|hdf5|hdf|he5|nc|nc4|cdf|npz|mat))(?::(?P<member>[^:]*))?", re.IGNORECASE | re.DOTALL
 )
 
 

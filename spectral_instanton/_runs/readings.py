@@ -1,6 +1,5 @@
 """What the array in a file means as a field, a spectrum, a vector or a matrix. Each reading is reported in one line."""
 
-import contextlib
 import logging
 import math
 from collections.abc import Sequence
@@ -10,30 +9,26 @@ import numpy as np
 from .._core.arrays import Array, rounding_errors
 from .._core.errors import InputError
 from .._spectral.grid import Grid
-from .columns import is_index
-from .containers import Data, read_data
+from .columns import is_index, without_index
+from .containers import read_data
+from .variables import Data
 
 _log = logging.getLogger("spectral_instanton")
+
+_SPACE = ("x", "y", "z")
+_TIME = ("t", "time", "sim_time", "iteration", "write_number")
 
 
 def _reported(data: Data, values: Array, what: str) -> Array:
     _log.info("read %s: %s", data.name, ", ".join([what, *data.remarks]))
+    for doubt in data.doubts:
+        _log.warning("%s: %s", data.name, doubt)
     return values
 
 
-def _doubt(data: Data, doubt: str) -> None:
-    _log.warning("%s: %s", data.name, doubt)
-
-
 def _without_header(data: Data, table: Array) -> Array:
-    _doubt(data, "its first line is taken for column numbers. If it is data, write it with decimal points")
+    data.doubts.append("its first line is taken for column numbers. If it is data, write it with decimal points")
     return table[1:]
-
-
-def _without_index(data: Data, table: Array) -> Array:
-    data.remarks.append("without its index column")
-    data.titles = data.titles[1:]
-    return table[:, 1:]
 
 
 def as_vector_or_matrix(reference: str, length: int = 0) -> Array:
@@ -48,7 +43,7 @@ def as_vector_or_matrix(reference: str, length: int = 0) -> Array:
         and table.shape[1] != len(table) == length
         and is_index(table[:, 0])
     ):
-        table = _without_index(data, table).squeeze()
+        table = without_index(data, table).squeeze()
     return _reported(data, table, " × ".join(map(str, table.shape)) + " values")
 
 
@@ -65,8 +60,8 @@ def as_spectrum(reference: str) -> Array:
         data.remarks.append("from two rows")
     if table.ndim == 2 and table.shape[1] == 3 and is_index(table[:, 0]) and (data.titles or [""])[0] != "k":
         if not data.titles:
-            _doubt(data, "the first of its three columns is taken for an index. If it is k, delete a column")
-        table = _without_index(data, table)
+            data.doubts.append("the first of its three columns is taken for an index. If it is k, delete a column")
+        table = without_index(data, table)
     if table.ndim != 2 or table.shape[1] != 2:
         raise InputError(f"{data.name} must have two columns, k and the spectrum, not the shape {table.shape}")
     table = table[:, ::-1] if data.titles[1:] == ["k"] else table
@@ -76,6 +71,8 @@ def as_spectrum(reference: str) -> Array:
 
 def _aligned(data: Data, field: Array, axis: int, name: str, places: Array, length: float) -> Array:
     """With this axis on even points from 0 to just before the length of the box."""
+    if places.dtype.kind not in "iuf" or not np.isfinite(places).all():
+        raise InputError(f"{data.name}: {name} must hold finite numbers")
     order = np.argsort(places)
     field, places, errors = field.take(order, axis), np.sort(places).astype(float), rounding_errors(places).max()
     spacing = np.ptp(places) / max(len(places) - 1, 1)
@@ -84,7 +81,7 @@ def _aligned(data: Data, field: Array, axis: int, name: str, places: Array, leng
         raise InputError(f"{data.name}: {name} must be evenly spaced")
     if abs(np.ptp(places) - length) <= slack:
         if np.abs(field.take(0, axis) - field.take(-1, axis)).max() > 1e-2 * np.ptp(field):
-            _doubt(data, f"the values at both ends of {name} differ, so the field is not periodic")
+            data.doubts.append(f"the values at both ends of {name} differ, so the field is not periodic")
         field, places = np.delete(field, -1, axis), places[:-1]
         data.remarks.append(f"without the repeated end of {name}")
     elif abs(np.ptp(places) + spacing - length) > slack:
@@ -114,7 +111,7 @@ def _from_table(data: Data, grid: Grid, names: Sequence[str]) -> None:
         and data.titles[:1] != ["x"]
         and (extra > 0 or (extra == 0 and len(table) != grid.lengths[0]))
     ):
-        table = _without_index(data, table)
+        table = without_index(data, table)
     titles = data.titles or (["x"] if table.shape[1] > count else []) + [""] * count
     if table.shape[1] == count + 1 and "x" not in titles:
         titles[0] = "x"
@@ -158,56 +155,87 @@ def _without_coordinates(data: Data, grid: Grid) -> Array:
     field = data.values
     count, points = field.shape[-1], grid.shape[-1]
     if field.ndim == 1 and count > 4 and np.ptp(np.diff(field)) < 0.01 * np.abs(np.diff(field)).min():
-        _doubt(data, "its values rise evenly, as coordinates do. Is the column of the field missing?")
+        data.doubts.append("its values rise evenly, as coordinates do. Is the column of the field missing?")
     if grid.dimension == 1 and count % 2 and (points % 2 == 0 or count != points) and count > 4:
         if np.abs(field[..., 0] - field[..., -1]).max() < 1e-3 * np.abs(np.diff(field)).mean() and not data.numbered:
-            _doubt(
-                data,
+            data.doubts.append(
                 "its last value repeats the first, so it is taken for the end of the box. A column x would decide",
             )
             return field[..., :-1]
         if math.gcd(count - 1, points) == min(count - 1, points):
             if data.numbered:
                 return _without_header(data, field.T).T
-            _doubt(data, f"{count} values are one more than suit the grid. Is there a header, or an end point?")
+            data.doubts.append(f"{count} values are one more than suit the grid. Is there a header, or an end point?")
+    return field
+
+
+def _put_axes_in_order(data: Data, grid: Grid, components: int) -> None:
+    """As ([component,] x, y, z), by their names if they have any. A plane may be called x and z."""
+    labels = [name for name, _ in data.axes]
+    spatial = sorted({label for label in labels if label in _SPACE})
+    for axis, label in enumerate(labels):
+        if label in _TIME:
+            pick = f"pick one, as in {data.name}[-1]" if axis == 0 and ":" in data.name else "save one of them"
+            raise InputError(f"{data.name} holds the field at {data.values.shape[axis]} times: {pick}")
+    if len(spatial) > grid.dimension:
+        raise InputError(f"{data.name} depends on {', '.join(spatial)}, but the box has dimension {grid.dimension}")
+    if len(spatial) == grid.dimension:
+        order = [i for i, label in enumerate(labels) if label not in _SPACE] + [labels.index(a) for a in spatial]
+        if [label for label in labels if label in _SPACE] != list(_SPACE[: grid.dimension]):
+            data.remarks.append(f"stored as ({', '.join(labels)})")
+        data.values = data.values.transpose(order)
+        data.axes = [data.axes[i] for i in order]
+    elif data.axes and grid.dimension > 1:
+        axes = ", ".join(_SPACE[: grid.dimension])
+        data.doubts.append(f"its axes are called {', '.join(labels)}, and the last are taken for {axes}")
+    elif data.values.ndim == grid.dimension + 1 and len(data.values) != components == data.values.shape[-1]:
+        data.values = np.moveaxis(data.values, -1, 0)
+        data.axes = data.axes[-1:] + data.axes[:-1]
+        data.remarks.append("with the components last")
+
+
+def _on_even_points(data: Data, grid: Grid) -> Array:
+    coordinates = [places for _, places in data.axes[-grid.dimension :]]
+    if all(places is None for places in coordinates):
+        return _without_coordinates(data, grid)
+    field = data.values
+    for axis, places in enumerate(coordinates):
+        if places is not None:
+            field = _aligned(data, field, axis - grid.dimension, _SPACE[axis], places, grid.lengths[axis])
     return field
 
 
 def as_field(reference: str, grid: Grid, names: Sequence[str]) -> Array:
     """With these components, as ([component,] x, y, z), on even points from the origin."""
-    data, axes, loose = read_data(reference), "xyz"[: grid.dimension], False
+    data = read_data(reference)
     if data.titles == ["x"]:
         raise InputError(f"{data.name} has only the column x, and none for the field")
-    if not data.axes and data.values.ndim >= grid.dimension:
+    if data.values.ndim < grid.dimension:
+        raise InputError(f"{data.name} has the shape {data.values.shape}, but the box has dimension {grid.dimension}")
+    # Arrays that merely lie beside the field may be meant for another one.
+    may_be_unrelated = False
+    if not data.axes:
         _from_arrays_beside(data, grid)
-        loose = bool(data.axes)
+        may_be_unrelated = bool(data.axes)
     if data.values.ndim == 2 and not data.axes:
-        if data.numbered and (len(data.values) - 1 == data.values.shape[1] or data.values.shape[1] == len(names) + 1):
-            data.values, data.numbered = _without_header(data, data.values), False
+        rows, columns = data.values.shape
+        if data.numbered and columns in (rows - 1, len(names) + 1):
+            data.values = _without_header(data, data.values)
+            data.numbered = False
         _from_table(data, grid, names)
-    field, labels = data.values, [name for name, _ in data.axes]
-    if set(axes) <= set(labels):
-        order = [i for i, label in enumerate(labels) if label not in tuple(axes)] + [labels.index(a) for a in axes]
-        if [label for label in labels if label in tuple(axes)] != list(axes):
-            data.remarks.append(f"stored as ({', '.join(labels)})")
-        field, data.axes = field.transpose(order), [data.axes[i] for i in order]
-    elif data.axes and grid.dimension > 1:
-        _doubt(data, f"its axes are called {', '.join(labels)}, and the last are taken for {', '.join(axes)}")
-    elif field.ndim == grid.dimension + 1 and len(field) != len(names) == field.shape[-1]:
-        field = np.moveaxis(field, -1, 0)
-        data.remarks.append("with the components last")
-    given = " × ".join(map(str, field.shape[-grid.dimension :]))
-    placed = [(i, places) for i, (_, places) in enumerate(data.axes[-grid.dimension :]) if places is not None]
-    with contextlib.suppress(InputError) if loose else contextlib.nullcontext():
-        for i, places in placed:
-            field = _aligned(data, field, i - grid.dimension, axes[i], places, grid.lengths[i])
-        loose = False
-    if loose:
-        _doubt(data, "the coordinates beside it do not fit the box, and are not used")
-    if not placed:
-        data.values = field
-        field = _without_coordinates(data, grid)
-    field = field[0] if field.ndim > grid.dimension and len(field) == 1 else field
+    _put_axes_in_order(data, grid, len(names))
+    given = " × ".join(map(str, data.values.shape[-grid.dimension :]))
+    remarks = list(data.remarks)
+    try:
+        field = _on_even_points(data, grid)
+    except InputError:
+        if not may_be_unrelated:
+            raise
+        field = data.values
+        data.remarks = remarks
+        data.doubts.append("the coordinates beside it do not fit the box, and are not used")
+    if field.ndim > grid.dimension and len(field) == 1:
+        field = field[0]
     if grid.points != "auto" and field.shape[-grid.dimension :] != grid.shape:
         data.remarks.append(f"resampled to {' × '.join(map(str, grid.shape))} points")
     return _reported(data, field, f"{given} values")

@@ -1,5 +1,7 @@
 """Input as people write it."""
 
+import logging
+
 import h5py
 import numpy as np
 import pytest
@@ -243,3 +245,50 @@ def test_numpy_booleans_are_flags():
     forcing = si.flat_band(1, mean=np.True_)
     problem = si.Problem(si.heat(8), forcing, "value", steps=5, sectors=np.array(False))
     assert problem.rank == 3 and si.solve(problem, [1], check_minimum=np.False_)[0].warnings
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'k,chi\n1,"1,250.5"\n2,0.25\n',
+        "1;1.250,5\n2;0,25\n",
+        "1;1\u00a0250,5\n2;0,25\n",
+        "1 1\u202f250.5\n2 0.25\n",
+        "1\u00a01250.5\n2\u00a00.25\n",
+        "1,\u00a01250.5\u00a0\n2,\u00a00.25\n",
+        "1;1'250.5\n2;0.25\n",
+        "```csv\n1,１２５０．５\n\ufeff2,2.5e–1\u200b\n```\n",
+    ],
+)
+def test_thousands_and_unusual_characters(tmp_path, content):
+    (tmp_path / "table.csv").write_text(content)
+    assert as_spectrum(str(tmp_path / "table.csv")).tolist() == [[1, 1250.5], [2, 0.25]]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ('1,0.5\n2,0.25\n3,"0,125"\n', "line 3: 0,125 has a decimal comma, but 0.5 in line 1"),
+        ('1,3\n2,"1,250"\n', "line 2: 1,250 may mean 1.25 or 1250"),
+        ("1;0,5\n2;1.250\n", "line 2: 1.250 may mean"),
+        ("1,3\n2,12\u00a05\n", "line 2.* no-break space"),
+        ("", "is empty"),
+        (" \n\u00a0\n", "is empty"),
+        # None of these first values may pass for a title.
+        *((f"{first}\n0.5\n0.25\n", "line 1") for first in ("1/3", "50%", "(1+2j)", "NA", "******", "1.5m")),
+    ],
+)
+def test_the_faulty_cell_is_named(tmp_path, content, cause):
+    (tmp_path / "table.csv").write_text(content)
+    with pytest.raises(si.InputError, match=cause):
+        as_vector_or_matrix(str(tmp_path / "table.csv"))
+
+
+@pytest.mark.parametrize(
+    ("content", "doubt"), [('u\n1.5\n""\n2.5\n3.5\n', "line 3 is empty"), ("1;1,250\n2;980\n", "decimal comma")]
+)
+def test_a_guess_is_announced(tmp_path, caplog, monkeypatch, content, doubt):
+    monkeypatch.setattr(logging.getLogger("spectral_instanton"), "handlers", [caplog.handler])
+    (tmp_path / "table.csv").write_text(content)
+    as_vector_or_matrix(str(tmp_path / "table.csv"))
+    assert any(doubt in record.getMessage() for record in caplog.records if record.levelname == "WARNING")
