@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._analysis.density import Density
 from .._analysis.results import Results
 from .._core.arrays import Array
 from .._core.errors import InputError
 from .._core.files import replacing
+from .powers import PowerFormatter, PowerLocator
 from .tables import Row
 
 _LN10 = math.log(10)
@@ -32,22 +32,9 @@ def new_figure(columns: int = 1, rows: int = 1, **options: Any) -> tuple[Figure,
 
 
 def label_powers(axis: Any) -> None:
-    """For an axis that shows log₁₀ of its quantity, which itself may underflow.
-
-    The labels are plain text, since matplotlib takes longer to start its typesetting than to draw a figure.
-    """
-
-    def label(exponent: float, _: Any) -> str:
-        if abs(exponent - round(exponent)) > 1e-9:
-            return (
-                f"{10 ** (exponent % 1):.3g}·{label(math.floor(exponent), None)}"
-                if abs(exponent) > 3
-                else f"{10**exponent:.3g}"
-            )
-        return "10" + str(round(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-
-    axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10], integer=True))
-    axis.set_major_formatter(FuncFormatter(label))
+    """For an axis that shows log₁₀ of its quantity, which itself may underflow."""
+    axis.set_major_locator(PowerLocator())
+    axis.set_major_formatter(PowerFormatter())
 
 
 def store(figure: Figure, path: Path) -> None:
