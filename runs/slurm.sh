@@ -12,7 +12,9 @@
 # If srun does not connect the ranks by default, name its plugin: export SLURM_MPI_TYPE=pmix, or pmi2.
 
 # The signal stops the run ten minutes before the wall time. Exit status 75 asks for another turn.
-srun spectral-instanton run "$@" ${SLURM_ARRAY_TASK_ID:+--index "$SLURM_ARRAY_TASK_ID"}
+# Under KillOnBadExit, the first task to leave with 75 would have the others killed, and srun would report the kill.
+# --wait still ends the job a minute after a rank has crashed.
+srun --kill-on-bad-exit=0 --wait=60 spectral-instanton run "$@" ${SLURM_ARRAY_TASK_ID:+--index "$SLURM_ARRAY_TASK_ID"}
 status=$?
 if [ "$status" -eq 75 ]; then
     # The plain number of an array's last task stands for the whole array.

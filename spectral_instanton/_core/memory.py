@@ -9,6 +9,8 @@ import resource
 from pathlib import Path
 
 GIB = 2**30
+# The rest is for the interpreter, the libraries, and what our estimates leave out.
+_USABLE_SHARE = 0.8
 
 
 def _control_group_limits() -> list[int]:
@@ -24,10 +26,36 @@ def _control_group_limits() -> list[int]:
     return limits
 
 
+def _count(variable: str) -> int:
+    """The number in an environment variable, or 0."""
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else 0
+
+
+def _ranks_on_this_node() -> int:
+    for variable in ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE", "PMI_LOCAL_SIZE"):
+        if ranks := _count(variable):
+            return ranks
+    # Slurm lists all nodes, as in 4(x2),3.
+    listed = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    return max([1, *map(int, listed)])
+
+
+def _slurm_limits() -> list[int]:
+    """Some sites set no control group, but watch a job and kill it. Slurm counts in MiB, and 0 means no limit."""
+    cpus = _count("SLURM_CPUS_ON_NODE") or _ranks_on_this_node() * max(_count("SLURM_CPUS_PER_TASK"), 1)
+    limits = (_count("SLURM_MEM_PER_NODE"), _count("SLURM_MEM_PER_CPU") * cpus)
+    return [limit * 2**20 for limit in limits if limit]
+
+
 @functools.cache
+def _of_the_machine() -> int:
+    return min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_control_group_limits()])
+
+
 def installed() -> int:
     """Bytes that the processes of this job on this node may use together."""
-    return min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_control_group_limits()])
+    return min([_of_the_machine(), *_slurm_limits()])
 
 
 @functools.cache
@@ -43,12 +71,4 @@ def _address_space() -> float:
 
 def default_budget() -> float:
     """Bytes for one rank: 80 % of the node's memory, divided by the ranks that the launcher put on it."""
-    names = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE", "PMI_LOCAL_SIZE")
-    counts = [os.environ.get(name, "") for name in names]
-    # Slurm lists all nodes, as in 4(x2),3.
-    counts.append(
-        max(re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")), key=int, default="")
-    )
-    return 0.8 * min(
-        installed() / next((max(int(count), 1) for count in counts if count.isdigit()), 1), _address_space()
-    )
+    return _USABLE_SHARE * min(installed() / _ranks_on_this_node(), _address_space())

@@ -58,6 +58,7 @@ def run(arguments: Namespace, team: parallel.Team, request: StopRequest) -> int:
     stop.alarm.close()
     if team.leads:
         print(*outcome.lines, f"results in {out} ({time.monotonic() - request.started:.1f} s)", sep="\n", flush=True)
+    team.wait_for_all()  # a launcher may end the job when the first rank leaves with a status other than 0
     return outcome.status
 
 

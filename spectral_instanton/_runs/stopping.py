@@ -28,7 +28,8 @@ class StopRequest:
         self._signal = ""
 
     def listen(self) -> None:
-        for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
+        # LSF and Grid Engine warn with SIGUSR2, and a soft limit on CPU time with SIGXCPU.
+        for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU, signal.SIGINT):
             signal.signal(number, self._handle)
 
     def _handle(self, number: int, _frame: Any) -> None:

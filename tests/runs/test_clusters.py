@@ -107,3 +107,17 @@ def test_the_lower_bounds_work_together(tmp_path):
         ROOT / f"tests/{name}.py" for name in ("runs/test_inputs", "output/test_format", "prefactor/test_prefactor")
     ]
     subprocess.run([tmp_path / "bin/python", "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests], check=True)
+
+
+@pytest.mark.parametrize(
+    ("variables", "mebibytes"),
+    [
+        ({"SLURM_MEM_PER_NODE": "400"}, 100),
+        ({"SLURM_MEM_PER_CPU": "50", "SLURM_CPUS_ON_NODE": "12"}, 150),
+        ({"SLURM_MEM_PER_CPU": "50", "SLURM_CPUS_PER_TASK": "2", "SLURM_MEM_PER_NODE": "0"}, 100),
+    ],
+)
+def test_slurms_variables_may_be_the_only_sign_of_a_limit(monkeypatch, variables, mebibytes):
+    for name, value in (variables | {"SLURM_STEP_TASKS_PER_NODE": "4(x2)"}).items():
+        monkeypatch.setenv(name, value)
+    assert memory.default_budget() == pytest.approx(0.8 * mebibytes * 2**20)
