@@ -25,6 +25,7 @@ from numba.core.registry import cpu_target
 from .files import cache_directory, write_bytes
 from .fingerprint import fingerprint
 from .progress import announce_compilation
+from .threads import free_across_forks
 
 # Raise this when the content of an entry is laid out differently.
 _LAYOUT = 1
@@ -33,6 +34,8 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "USING_SVML", "DEBUGINFO_DEFAULT")
 
 _generated: dict[str, tuple[Any, dict[str, int]]] = {}
+
+free_across_forks(global_compiler_lock)
 
 
 def _toolchain() -> str:

@@ -48,7 +48,14 @@ def write_bytes(path: Path, content: bytes) -> None:
 def scratch_directory() -> Path:
     """A directory that lasts as long as this process."""
     path = tempfile.mkdtemp(prefix="spectral-instanton-")
-    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    owner = os.getpid()
+
+    @atexit.register
+    def remove() -> None:
+        # A forked child inherits this function, and may end first.
+        if os.getpid() == owner:
+            shutil.rmtree(path, ignore_errors=True)
+
     return Path(path)
 
 

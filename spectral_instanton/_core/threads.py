@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,17 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _limits: list[Any] = []
+
+
+def free_across_forks(lock: Any) -> None:
+    """Let a fork wait for this lock. If another thread held it, nobody in the child could ever release it.
+
+    Locks are taken in the reverse of the order in which they were named here.
+    """
+    os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
+
+
+free_across_forks(_lock)
 
 
 @functools.cache

@@ -5,6 +5,7 @@ interface, so it is probed first. The fallback reaches the public interface thro
 Only the fallback imports the package itself, which would add a fifth to the time of starting up.
 """
 
+import atexit
 import contextlib
 import ctypes
 import functools
@@ -12,6 +13,7 @@ import importlib.machinery
 import importlib.util
 import os
 import platform
+import sys
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -21,13 +23,26 @@ import numpy as np
 from .._core.arrays import Array, aligned_zeros
 from .._core.files import cache_directory, write_bytes
 from .._core.jit import Callback, view
+from .._core.threads import free_across_forks
 
 FORWARD, BACKWARD = -1, 1
 _MEASURE, _DESTROY_INPUT, _ESTIMATE, _WISDOM_ONLY = 0, 1, 1 << 6, 1 << 21
 # Length, input stride and output stride of one axis, in complex numbers.
 Axis = tuple[int, int, int]
-# FFTW's planner is not thread-safe, and the fallback's plans own their buffers.
+_OMP_PAUSE_SOFT = 1
+# The library is set up once, and the fallback's plans own their buffers.
 _lock = threading.RLock()
+# FFTW has one planner in a process, which is not thread-safe. The user's own pyFFTW takes this lock too.
+_planner_lock = threading.RLock()
+_Hook = ctypes.CFUNCTYPE(None)
+_take_planner, _leave_planner = _Hook(_planner_lock.acquire), _Hook(_planner_lock.release)
+
+
+class _Workers:
+    """The state of FFTW's worker threads. A forked child has none of them, and would wait for them for ever."""
+
+    started = False
+    lost = False
 
 
 def _plan(library: Any, axes: Sequence[Axis], loops: Sequence[Axis], *rest: Any) -> int | None:
@@ -44,6 +59,28 @@ def _extension_file() -> str:
     return module.origin
 
 
+@_Hook
+def _leave_planner_if_taken() -> None:
+    with contextlib.suppress(RuntimeError):
+        _planner_lock.release()
+
+
+def _guard_planner(found: Any) -> None:
+    """Make everyone who plans take `_planner_lock`.
+
+    pyFFTW has a lock of its own, but keeps it to itself, and `fftw_make_planner_thread_safe` does nothing if FFTW was
+    built with OpenMP. So we set the hooks that the latter would set.
+    """
+    if "pyfftw" in sys.modules:
+        # Another thread may be planning right now, without our lock. A plan through pyFFTW waits for it.
+        import pyfftw
+
+        found.fftw_set_planner_hooks(_take_planner, _leave_planner_if_taken)
+        pyfftw.FFTW(*(pyfftw.empty_aligned(2, complex) for _ in range(2)), flags=["FFTW_ESTIMATE"])
+    found.fftw_set_planner_hooks(_take_planner, _leave_planner)
+    atexit.register(found.fftw_set_planner_hooks, None, None)
+
+
 @functools.cache
 def library() -> Any:
     """FFTW's C functions, or None if they cannot be reached or fail a trial transform."""
@@ -51,7 +88,7 @@ def library() -> Any:
         return None
     pointer, integer = ctypes.c_void_p, ctypes.c_int
     try:
-        # Calls keep Python's lock, so that the user's own pyFFTW cannot plan at the same time.
+        # Calls keep Python's lock, which is all that guards pyFFTW's own use of the wisdom.
         found: Any = ctypes.PyDLL(_extension_file())
         found.fftw_plan_guru64_dft.restype = pointer
         found.fftw_plan_guru64_dft.argtypes = [integer, pointer, integer, pointer, pointer, pointer, integer, integer]
@@ -60,8 +97,10 @@ def library() -> Any:
         found.fftw_export_wisdom_to_string.restype = pointer
         found.fftw_import_wisdom_from_string.argtypes = [ctypes.c_char_p]
         found.version = ctypes.string_at(ctypes.addressof(ctypes.c_char.in_dll(found, "fftw_version"))).decode()
-        found.fftw_init_threads()
-        found.fftw_plan_with_nthreads(1)
+        _guard_planner(found)
+        with _planner_lock:
+            found.fftw_init_threads()
+            found.fftw_plan_with_nthreads(1)
     except (OSError, AttributeError, ValueError):
         return None
     signal, spectrum = aligned_zeros(2, 16).view(complex)
@@ -98,7 +137,7 @@ class DirectPlanner:
         self.execute = ctypes.cast(library().fftw_execute_dft, ctypes.c_void_p).value
 
     def plan(self, axes: Sequence[Axis], loops: Sequence[Axis], source: Array, target: Array, sign: int) -> int:
-        with _lock:
+        with _planner_lock:
             wisdom = _wisdom_file()
             library().fftw_plan_with_nthreads(self._threads)
             arguments = (library(), axes, loops, source.ctypes.data, target.ctypes.data, sign)
@@ -110,6 +149,11 @@ class DirectPlanner:
         if not plan:
             raise RuntimeError(f"FFTW has no plan for the axes {axes}")
         return plan
+
+
+class _SerialPlanner(DirectPlanner):
+    def __init__(self, _threads: int) -> None:
+        super().__init__(1)
 
 
 class FallbackPlanner:
@@ -150,6 +194,7 @@ class FallbackPlanner:
 def use_threads(threads: int) -> None:
     """An FFTW that was built with OpenMP takes as many threads as that gives it, whatever its plans say."""
     if threads > 1:
+        _Workers.started = True
         with contextlib.suppress(OSError, AttributeError):
             ctypes.CDLL(_extension_file()).omp_set_num_threads(threads)
 
@@ -157,4 +202,22 @@ def use_threads(threads: int) -> None:
 def planner_kind() -> Any:
     """`DirectPlanner` or `FallbackPlanner`."""
     with _lock:
-        return DirectPlanner if library() else FallbackPlanner
+        if not library():
+            return FallbackPlanner
+    return _SerialPlanner if _Workers.lost else DirectPlanner
+
+
+def _dismiss_workers() -> None:
+    """Before a fork. OpenMP can end its threads, and starts new ones when they are needed. FFTW's own pool cannot."""
+    if _Workers.started or "pyfftw" in sys.modules:
+        with contextlib.suppress(OSError, AttributeError):
+            _Workers.started = bool(ctypes.CDLL(_extension_file()).omp_pause_resource_all(_OMP_PAUSE_SOFT))
+
+
+def _note_lost_workers() -> None:
+    _Workers.lost = _Workers.started
+
+
+os.register_at_fork(before=_dismiss_workers, after_in_child=_note_lost_workers)
+free_across_forks(_planner_lock)
+free_across_forks(_lock)
