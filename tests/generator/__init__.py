@@ -1,0 +1,1 @@
+"""Random problems whose answers are known by construction. `python -m generator --help`, with tests/ on the path."""
