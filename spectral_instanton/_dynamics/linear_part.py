@@ -12,155 +12,129 @@ adds S Sᵀ before and after each step, which together make W Wᵀ.
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
 
 from .._core.arrays import Array, aligned_zeros
 from .._physics.equation import Block
 from .._physics.noise_factor import NoiseFactor
 from .._physics.space import Space
+from .matrix_functions import Matrices, exponentials, noise_scales
 from .mesh import Mesh
 from .weights import Injection, Weights
 
 
-def _phi_1(z: Array) -> Array:
-    safe = np.where(z == 0, 1e-300, z)
-    return -np.expm1(-safe) / safe
+def _distinct_rates(rates: Array, space: Space) -> tuple[Array, Array]:
+    """The distinct rates, and which of them each coordinate has, with a row for each amplitude."""
+    # The imaginary part of a mean holds only round-off, which must not grow with the mean itself.
+    grows = space.parts == 2 and rates[:, 0].real.min() < 0
+    listed = np.append(rates if rates.imag.any() else rates.real, np.zeros(int(grows)))
+    distinct, index = np.unique(listed, return_inverse=True)
+    diagonal = index[: rates.size].reshape(rates.shape).repeat(space.parts, axis=1)
+    if grows:
+        diagonal.flat[np.setdiff1d(np.arange(diagonal.size), space.used_coordinates())] = index[-1]
+    return distinct, diagonal
 
 
-def _exponentials(z: Array) -> Array:
-    """E, φ₁, φ₂ and 1."""
-    series = 1 / 2 - z * (1 / 6 - z * (1 / 24 - z * (1 / 120 - z * (1 / 720 - z / 5040))))
-    return np.stack(
-        [np.exp(-z), _phi_1(z), np.where(np.abs(z) < 0.02, series, (np.expm1(-z) + z) / z**2), np.ones_like(z)], axis=1
-    )
+def _shared_noise_gap(rates: Array, rows: Array, columns: Array) -> float:
+    """The widest gap between the dampings of two coordinates that one noise forces. `rates` is given by coordinate."""
+    highest = np.full(columns.max(initial=0) + 1, -np.inf)
+    np.maximum.at(highest, columns, rates[rows])
+    return float((highest[columns] - rates[rows]).max(initial=0))
 
 
-def _noise_scales(z: Array) -> Array:
-    """W and S over √Δt σ."""
-    exponent = np.maximum(2 * z.real, -700)
-    whole = np.sqrt(_phi_1(exponent))
-    # The noise enters in the middle of the step, so it turns through half the phase.
-    turned = whole * np.exp(-0.5j * z.imag) if np.iscomplexobj(z) else whole
-    return np.stack([turned, whole / np.sqrt(1 + np.exp(-exponent))], axis=1)
-
-
-class _Matrices:
-    """The distinct real matrices of a block. Functions of them act on their eigenvalues."""
-
-    def __init__(self, matrices: Array) -> None:
-        self.distinct, self.index = np.unique(matrices, axis=0, return_inverse=True)
-        self.values, vectors = np.linalg.eig(self.distinct)
-        balanced = vectors / np.maximum(np.linalg.norm(vectors, axis=2, keepdims=True), 1e-300)
-        with np.errstate(all="ignore"):
-            self._defective = ~(np.linalg.cond(balanced / np.linalg.norm(balanced, axis=1, keepdims=True)) < 1e4)
-        identity = np.eye(matrices.shape[1])
-        vectors[self._defective] = identity
-        # Eigenvalues that nearly meet give terms that cancel. A power of |Λ| has the size of their sum, in any units.
-        fastest = np.maximum(np.abs(self.values).max(axis=1), 1e-300)[:, None, None]
-        with np.errstate(all="ignore"):
-            sizes = np.linalg.matrix_power(identity + np.abs(self.distinct) / fastest / len(identity), len(identity))
-            cancels = (sizes != 0) & ~(np.abs(vectors) @ np.abs(np.linalg.inv(vectors)) < 1e4 * sizes)
-        self._defective |= cancels.any(axis=(1, 2)) | (fastest[:, 0, 0] == 1e-300) & self.distinct.any(axis=(1, 2))
-        vectors[self._defective] = identity
-        self._vectors, self._inverses = vectors, np.linalg.inv(vectors)
-
-    def _without_eigenvectors(self, lengths: Array, noise: bool) -> Array:
-        """From the exponential of a larger matrix. The noise is averaged over the step."""
-        z, n = lengths[:, None, None, None] * self.distinct[self._defective], self.distinct.shape[1]
-        larger = np.broadcast_to(np.eye(3 * n, k=n), (*z.shape[:2], 3 * n, 3 * n)).copy()
-        larger[..., :n, :n] = -z
-        parts, one = np.split(scipy.linalg.expm(larger)[..., :n, :], 3, axis=-1), np.broadcast_to(np.eye(n), z.shape)
-        if not noise:
-            return np.stack([*parts, one], axis=1)
-        mean = np.trace(z, axis1=2, axis2=3)[..., None, None] / n
-        return _noise_scales(mean) * np.stack([parts[1] / _phi_1(mean), one], axis=1)
-
-    def paces(self, modes: Array, columns: Array, places: Array, values: Array) -> Array:
-        """The highest frequency at which the variance of a noise oscillates, and the widest gap between its dampings.
-
-        The arguments are the entries of σ in this block. A noise that forces both phases of a wave alike has neither,
-        and its variance is exact at any step.
-        """
-        (modes, _), which = np.unique([modes, columns], axis=1, return_inverse=True)
-        sigma = np.zeros((len(modes), self.values.shape[1]))
-        sigma[which.ravel(), places] = values
-        own, (forced, order) = self.index.ravel(), np.unique(modes, return_inverse=True)
-        waves = np.einsum("cij,cj->ci", self._inverses[own[modes]], sigma)
-        chi, power = np.zeros((len(forced), *self.distinct.shape[1:]), complex), np.bincount(order, (sigma**2).sum(1))
-        np.add.at(chi, order, waves[:, :, None] * waves[:, None].conj())
-        sizes, rates = np.sqrt(np.abs(chi.diagonal(axis1=1, axis2=2))), self.values[own[forced]]
-        mixed = (np.abs(chi) > 1e-3 * sizes[:, :, None] * sizes[:, None]) | self._defective[own[forced], None, None]
-        beats = rates[:, :, None] + rates[:, None].conj()
-        mixed &= (power > 1e-4 * power.max())[:, None, None]
-        lasting, gaps = mixed & (np.abs(beats.imag) > beats.real), (rates[:, :, None] - rates[:, None]).real
-        return np.array([np.abs(beats.imag[lasting]).max(initial=0), gaps[mixed].max(initial=0)])
-
-    def table(self, lengths: Array, noise: bool) -> Array:
-        z = lengths[:, None, None] * self.values
-        values = (_noise_scales if noise else _exponentials)(z)
-        if noise:
-            # One noise a step cannot give all variances. The slowest mode gets its own, and faster ones their mean
-            # response, so that they pass the right noise on to it.
-            gains = _phi_1(np.maximum(z.real, -350)) / np.sqrt(_phi_1(np.maximum(2 * z.real, -700)))
-            values = values * (gains / np.take_along_axis(gains, z.real.argmin(axis=2)[..., None], 2))[:, None]
-        table = np.zeros((*values.shape, values.shape[-1]))
-        for i in range(values.shape[-1]):
-            table += (values[..., i, None, None] * (self._vectors[:, :, i, None] * self._inverses[:, None, i])).real
-        if self._defective.any():
-            table[:, :, self._defective] = self._without_eigenvectors(lengths, noise)
-        return table.reshape(*table.shape[:2], -1)
+def _with_bound(rates: Array, blocks: list[Block], bound: Array, parts: int) -> tuple[Array, list[Block]]:
+    """Λ + Λ₀, for a diagonal Λ₀ of the shape of `rates`."""
+    raised = []
+    for amplitudes, matrices in blocks:
+        diagonals = bound[amplitudes].repeat(parts, axis=0).T
+        raised.append((amplitudes, matrices + diagonals[:, :, None] * np.eye(matrices.shape[1])))
+    return rates + bound, raised
 
 
 class LinearPart:
     """From `rates` of shape (amplitudes, modes) and the `blocks` that replace some of them, forced by σ = `noise`.
 
     A table of a function of Λ has a column for each distinct entry: the real parts of the diagonal, their imaginary
-    parts with both signs if there are any, and the blocks. `damping` is given by coordinate. Steps must resolve
-    the `beat` of the noise in the blocks, and the last ones the `gap` between its dampings.
+    parts with both signs if there are any, and the blocks. `damping` is given by coordinate, and `fastest` is the
+    highest. Steps must resolve the `beat` of the noise in the blocks, and the last ones the `gap` between the rates of
+    modes that share it.
+
+    The exponential scheme takes the functions of Λ + Λ₀ if there is a `bound` Λ₀; see `stiffness`.
     """
 
-    def __init__(self, rates: Array, blocks: list[Block], space: Space, noise: NoiseFactor) -> None:
-        rates, parts = np.array(rates), space.parts
+    def __init__(
+        self, rates: Array, blocks: list[Block], space: Space, noise: NoiseFactor, bound: Array | None = None
+    ) -> None:
+        parts = space.parts
+        self._bounded = None
+        self._rebate = np.zeros(0)
+        if bound is not None:
+            self._bounded = LinearPart(*_with_bound(rates, blocks, bound, parts), space, noise)
+            self._rebate = -bound.repeat(parts, axis=1).ravel()
+        rates = np.array(rates)
         rates[[amplitude for amplitudes, _ in blocks for amplitude in amplitudes]] = 0
-        # The imaginary part of a mean holds only round-off, which must not grow with the mean itself.
-        grows = parts == 2 and rates[:, 0].real.min() < 0
-        listed = np.append(rates if rates.imag.any() else rates.real, np.zeros(int(grows)))
-        self._distinct, index = np.unique(listed, return_inverse=True)
-        self._blocks = [_Matrices(matrices) for _, matrices in blocks]
-        diagonal = index[: rates.size].reshape(rates.shape).repeat(parts, axis=1)
-        if grows:
-            diagonal.flat[np.setdiff1d(np.arange(diagonal.size), space.used_coordinates())] = index[-1]
-        damping, length = self._distinct.real[diagonal], diagonal.shape[1]
-        runs, coupled, used = [], [np.zeros(0, int)], 0
-        for target, source, places, crossed in self._entries_by_pair(rates, blocks, parts, diagonal.copy()):
-            if target == source and not crossed:
-                diagonal[target] = places
-            else:
-                runs.append([target * length, source * length, used, length, crossed])
-                coupled += [places, places[np.arange(length) ^ 1]] if crossed else [places]
-                used += length * (1 + crossed)
+        self._blocks = [Matrices(matrices) for _, matrices in blocks]
+        self._rank = noise.rank
+        self._distinct, diagonal = _distinct_rates(rates, space)
+
+        damping = self._distinct.real[diagonal]
         for (amplitudes, _), block in zip(blocks, self._blocks, strict=True):
-            damping[amplitudes] = block.values.real.mean(axis=1)[block.index.ravel()].repeat(parts)
-        self._diagonal, self._coupled = diagonal.ravel().astype(np.uint32), np.concatenate(coupled).astype(np.uint32)
-        self._runs, self.damping, self._rank = np.array(runs, np.uint32).reshape(-1, 5), damping.ravel(), noise.rank
-        self.fastest = float(
-            max(np.abs(values.real).max() for values in (self._distinct, *(b.values for b in self._blocks)))
+            damping[amplitudes] = block.values.real.mean(axis=1)[block.index].repeat(parts)
+        self.damping = damping.ravel()
+        fastest = max(np.abs(values.real).max() for values in (self._distinct, *(b.values for b in self._blocks)))
+        paces = np.r_[self._paces(blocks, parts, diagonal.shape[1], noise), fastest]
+        self.beat, self.gap, self.fastest = space.largest(paces).tolist()
+
+        self._diagonal, self._coupled, self._runs = self._layout(rates, blocks, parts, diagonal)
+        # S of a single wave is real, so it has no entries off the diagonal.
+        runs_of_half = self._runs if blocks else self._runs[:0]
+        self._entries = [self._times_sigma(noise, self._runs), self._times_sigma(noise, runs_of_half)]
+
+    def _layout(self, rates: Array, blocks: list[Block], parts: int, diagonal: Array) -> tuple[Array, Array, Array]:
+        """The places in a table of the entries on the diagonal and off it, and the runs of the latter."""
+        length = diagonal.shape[1]
+        on_diagonal = diagonal.copy()
+        off_diagonal = [np.zeros(0, int)]
+        runs = []
+        used = 0
+        for target, source, places, crossed in self._entries_by_pair(rates, blocks, parts, diagonal):
+            if target == source and not crossed:
+                on_diagonal[target] = places
+                continue
+            runs.append([target * length, source * length, used, length, crossed])
+            off_diagonal.append(places)
+            if crossed:
+                off_diagonal.append(places[np.arange(length) ^ 1])
+            used += length * (1 + crossed)
+        return (
+            on_diagonal.ravel().astype(np.uint32),
+            np.concatenate(off_diagonal).astype(np.uint32),
+            np.array(runs, np.uint32).reshape(-1, 5),
         )
-        paces, (rows, columns, values) = [np.zeros(2)], noise.entries()
+
+    def _paces(self, blocks: list[Block], parts: int, length: int, noise: NoiseFactor) -> Array:
+        """The beat and the gap. Each amplitude has `length` coordinates."""
+        rows, columns, values = noise.entries()
+        paces = [np.array([0.0, _shared_noise_gap(self.damping, rows, columns)])]
         for (amplitudes, _), block in zip(blocks, self._blocks, strict=True):
             if (inside := np.isin(rows // length, amplitudes)).any():
-                own = parts * np.searchsorted(amplitudes, rows[inside] // length) + rows[inside] % parts
-                paces.append(block.paces(rows[inside] % length // parts, columns[inside], own, values[inside]))
-        self.beat, self.gap, self.fastest = space.largest(np.r_[np.max(paces, axis=0), self.fastest]).tolist()
-        self._entries = [
-            self._times_sigma(noise, self._runs),
-            self._times_sigma(noise, self._runs[: len(runs) * bool(blocks)]),
-        ]
+                modes = rows[inside] % length // parts
+                places = parts * np.searchsorted(amplitudes, rows[inside] // length) + rows[inside] % parts
+                paces.append(block.paces(modes, columns[inside], places, values[inside]))
+        return np.max(paces, axis=0)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether exponential steps take a stiff part of n(u) into their weights."""
+        return self._bounded is not None
 
     @property
     def mixes_noise(self) -> bool:
         """Whether the noise of one coordinate reaches others within half a step."""
         return bool(self._blocks)
+
+    def round_off(self, duration: float) -> float:
+        """The relative error over this time of slow rates that are small differences of fast ones, on this rank."""
+        return max((block.round_off(duration) for block in self._blocks), default=0.0)
 
     def _entries_by_pair(
         self, rates: Array, blocks: list[Block], parts: int, diagonal: Array
@@ -171,7 +145,7 @@ class LinearPart:
             yield amplitude, amplitude, diagonal[amplitude] + count * (1 + np.arange(diagonal.shape[1]) % 2), 1
         first = count * (3 if np.iscomplexobj(self._distinct) else 1)
         for (amplitudes, matrices), block in zip(blocks, self._blocks, strict=True):
-            places = first + np.arange(block.distinct.size).reshape(block.distinct.shape)[block.index.ravel()]
+            places = first + np.arange(block.distinct.size).reshape(block.distinct.shape)[block.index]
             first, part = first + block.distinct.size, np.arange(parts)
             mixes_parts = parts == 2 and (matrices[:, ::2, 1::2].any() or matrices[:, 1::2, ::2].any())
             for i, target in enumerate(amplitudes):
@@ -193,16 +167,18 @@ class LinearPart:
         own = [values.real, -values.imag, values.imag] if np.iscomplexobj(self._distinct) else [values]
         return np.concatenate([*own, *of_blocks], axis=-1)
 
-    def _table(self, lengths: Array, noise: bool) -> Array:
+    def _table(self, lengths: Array, duration: float, noise: bool) -> Array:
         with np.errstate(all="ignore"):
-            values = (_noise_scales if noise else _exponentials)(lengths[:, None] * self._distinct)
-            return self._columns(values, [block.table(lengths, noise) for block in self._blocks])
+            values = (noise_scales if noise else exponentials)(lengths[:, None] * self._distinct)
+            return self._columns(values, [block.table(lengths, duration, noise) for block in self._blocks])
 
     def weights(self, mesh: Mesh, lanes: int, backwards: bool = False) -> Weights:
         """`backwards` takes every step with a negative length."""
+        if mesh.exponential and self._bounded is not None and not backwards:
+            return self._bounded.weights(mesh, lanes)._replace(rebate=np.tile(self._rebate, lanes))
         lengths, kinds = mesh.kinds
         dt = (-lengths if backwards else lengths)[:, None]
-        e, phi_1, phi_2, one = self._table(dt[:, 0], False).transpose(1, 0, 2)
+        e, phi_1, phi_2, one = self._table(dt[:, 0], mesh.duration, False).transpose(1, 0, 2)
         rest = (-phi_1, phi_2, -phi_2) if mesh.exponential else (-e, e / 2, -one / 2)
         places = np.concatenate([self._diagonal] * lanes + [self._coupled])
         runs = self._runs + np.array([0, 0, lanes * len(self._diagonal), 0, 0], np.uint32)
@@ -210,12 +186,14 @@ class LinearPart:
         # An odd number of cache lines keeps the four rows from competing for the same places in the cache.
         now = aligned_zeros(4, (len(places) // 8 + 1 | 1) * 8)
         table = np.ascontiguousarray(np.stack([e, *(dt * weight for weight in rest)], axis=1))
-        return Weights(kinds, table, places, runs, coupled, now, np.zeros(2, np.uint32))
+        return Weights(kinds, table, places, runs, coupled, now, np.zeros(2, np.uint32), np.zeros(0))
 
     def injections(self, mesh: Mesh, stride: int, held: bool) -> tuple[Injection, Injection]:
         """W for rows of noise that are `stride` long, and S. Both are σ/√Δt for a noise that is `held`."""
+        if mesh.exponential and self._bounded is not None:
+            return self._bounded.injections(mesh, stride, held)
         roots = np.sqrt(mesh.kinds[0])[:, None, None]
-        table = self._table(mesh.kinds[0], True)
+        table = self._table(mesh.kinds[0], mesh.duration, True)
         table = table[:, [0, 0]] / roots if held else table * roots
         whole, half = (
             Injection(

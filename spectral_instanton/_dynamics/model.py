@@ -15,6 +15,7 @@ from .._physics.noise_factor import NoiseFactor
 from .._physics.setting import Setting
 from .._spectral.transform import Multiplier
 from .linear_part import LinearPart
+from .stiffness import stiffness_bound
 
 
 class Model(Portable):
@@ -33,7 +34,8 @@ class Model(Portable):
         self.initial = padded(np.zeros(1) if initial is None else self.shown.to_state(initial), self.space.size)
         self.observable = setting.bound(setting.observable, setting.measured.space)
         (rates, blocks), (self.inner, self.outer) = form.rates(), form.multipliers()
-        self.linear = LinearPart(rates, blocks, self.space, noise)
+        bound = stiffness_bound(form, self.pointwise, self.inner, self.initial, rates)
+        self.linear = LinearPart(rates, blocks, self.space, noise, bound)
         source, function = getattr(self.observable, "source", None), getattr(self.observable, "function", None)
         parts: list[Any] = [
             rates,

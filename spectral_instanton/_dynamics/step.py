@@ -14,7 +14,7 @@ from .._core.jit_types import (
     by_reference,
 )
 from .nonlinear_part import Nonlinearity, add_transposed_jacobian, evaluate
-from .weights import A, B, C, E, Injection, Weights, couple, extract, inject, load
+from .weights import A, B, C, E, Injection, Weights, add_rebate, couple, extract, inject, load
 
 
 @by_reference
@@ -75,6 +75,7 @@ def advance(step: Step, n: int, u: Rows, noise: Rows, first: int, base: Rows, fi
     # u* = E u + A n(u) + Wξ
     set_time(step, n)
     evaluate(g, kernel, u, about[0], fields[0], slope)
+    add_rebate(w, u, slope)
     assign(star, ((w.now[E], u), (w.now[A], slope)))
     couple(w, E, False, u, star)
     couple(w, A, False, slope, star)
@@ -84,6 +85,7 @@ def advance(step: Step, n: int, u: Rows, noise: Rows, first: int, base: Rows, fi
     # u′ = u* + B n(u) + C n(u*)
     set_time(step, n + 1)
     evaluate(g, kernel, star, about[1], fields[1], slope_star)
+    add_rebate(w, star, slope_star)
     assign(u, (star, (w.now[B], slope), (w.now[C], slope_star)))
     couple(w, B, False, slope, u)
     couple(w, C, False, slope_star, u)
@@ -109,6 +111,7 @@ def retreat(step: Step, n: int, p: Rows, gradient: Rows, first: int, base: Rows,
     couple(w, C, True, p, weight_star)
     set_time(step, n + 1)
     add_transposed_jacobian(g, weight_star, base[1], fields[1], star)
+    add_rebate(w, weight_star, star)
     if len(sources):
         assign(star, (star, sources[1]))
     if len(gradient) and not step.held:
@@ -122,6 +125,7 @@ def retreat(step: Step, n: int, p: Rows, gradient: Rows, first: int, base: Rows,
     couple(w, E, True, star, p)
     set_time(step, n)
     add_transposed_jacobian(g, weight, base[0], fields[0], p)
+    add_rebate(w, weight, p)
     if len(sources):
         assign(p, (p, sources[0]))
     if step.held:

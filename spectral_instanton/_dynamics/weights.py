@@ -29,6 +29,8 @@ class Weights(NamedTuple):
     The entries off the diagonal come in `runs` of (target, source, place in `now`, length, crossed), which add
     weight[i] · x[source + i] to x′[target + i]. Crossed ones are imaginary: they swap real and imaginary parts.
     Only the first `coupled` weights have any.
+
+    Where the weights are those of Λ + Λ₀, n(u) gains −Λ₀u. `rebate` is −Λ₀ once for each lane, and otherwise empty.
     """
 
     kinds: Indices
@@ -38,6 +40,7 @@ class Weights(NamedTuple):
     coupled: int
     now: Rows
     loaded: Indices
+    rebate: Vector
 
 
 @by_reference
@@ -70,6 +73,13 @@ def load(weights: Weights, step: int, numbers: int) -> None:
             weights.table[kind], weights.places[: len(weights.places) if len(weights.runs) else numbers], weights.now
         )
         weights.loaded[0], weights.loaded[1] = kind, numbers
+
+
+@leaf
+def add_rebate(weights: Weights, states: Rows, total: Rows) -> None:
+    """Add −Λ₀ times each row of `states` to `total`."""
+    if len(weights.rebate):
+        assign(total, (total, (weights.rebate, states)))
 
 
 @leaf

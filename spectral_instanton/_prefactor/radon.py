@@ -103,7 +103,7 @@ def _add_noise(s: Injection, kind: int, du: Rows, dp: Rows, scratch: Rows) -> No
 
 def _longest_stretch(task: Task, node: int) -> int:
     """Steps to the next restart, from the stiffness of the linear part. A step that forgets has no inverse."""
-    if task.held:
+    if task.held or (task.mesh.exponential and task.discrete.model.linear.is_bounded):
         return 1
     growth = task.discrete.model.linear.fastest * np.cumsum(task.mesh.lengths[node : node + _LONGEST_STRETCH - 1])
     return 1 + int(np.searchsorted(growth, GROWTH, "right"))
