@@ -13,6 +13,7 @@ from numba.core import cgutils
 
 from .._core.jit import VECTOR_FLAGS
 from .graph import LEAVES, Graph, Node
+from .overflow import without_overflow
 from .tracing import Trace
 
 KERNELS = ("value", "tangent", "adjoint", "hessian")
@@ -86,6 +87,8 @@ def _instruction(builder: Any, name: str, operands: list[Any]) -> Any:
     if name == "inverse":
         at_zero = builder.fcmp_ordered("==", operands[0], _REAL(0))
         return builder.select(at_zero, _REAL(0), builder.fdiv(_REAL(1), operands[0]))
+    if name == "within":
+        return builder.uitofp(builder.fcmp_ordered("<", _instruction(builder, "abs", operands), _REAL(1)), _REAL)
     if name == "rounding":
         exponent = builder.fmul(_REAL(-2), _instruction(builder, "abs", operands))
         return _library_call(builder, "log1p", _instruction(builder, "exp", [exponent]))
@@ -136,7 +139,7 @@ def _emit(
 
 def add_kernels(module: Any, trace: Trace, on_grid: bool) -> None:
     """Define a function for each of `KERNELS` in an LLVM module, with the module's name as a prefix."""
-    graph, kernels = _derivatives(trace)
+    graph, kernels = _derivatives(without_overflow(trace))
     for kernel, (results, width) in kernels.items():
         whole = ir.Function(module, _SIGNATURE, f"{module.name}_{kernel}")
         builder, parts = ir.IRBuilder(whole.append_basic_block()), list(_parts(graph, results))

@@ -25,6 +25,8 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "inverse": lambda x: np.where(x == 0, 0.0, 1 / x),
     # log(2 cosh x) − |x|, which rounds off the corner of |x|.
     "rounding": lambda x: np.log1p(np.exp(-2 * np.abs(x))),
+    # Chooses between two formulas of one smooth function, so it is no kink.
+    "within": lambda x: (np.abs(x) < 1) * 1.0,
 }
 
 
@@ -182,8 +184,8 @@ class Graph:
             return self.neg(self.mul(node, node))
         if name == "exp":
             return node
-        if name == "sign":
-            return self.zero  # kinks.py restores the δ function
+        if name in ("sign", "within"):
+            return self.zero  # kinks.py restores the δ function of sign
         if name == "rounding":
             return self.sub(self.leaf("tanh", x), self.leaf("sign", x))
         partner = self.leaf({"sin": "cos", "cos": "sin", "sinh": "cosh", "cosh": "sinh", "abs": "sign"}[name], x)

@@ -13,11 +13,15 @@ import numpy as np
 from .._core.arrays import Array
 from .._physics.graph import Graph, Node
 from .._physics.tracing import Trace
+from .limits import with_limits
+from .removable import Product, Removable, Terms
 from .syntax import FormError
 
 MAX_TERMS = 10**6
 # Products with more terms than this are not multiplied out.
 _EXPANDED = 64
+# Up to this power, the coefficient is taken out of a sum. That of (1 + u/n)ⁿ would underflow.
+_LOW_POWER = 4
 
 
 class Operator(NamedTuple):
@@ -51,7 +55,6 @@ IDENTITY, LAPLACIAN, INVERSE_LAPLACIAN, MEAN = (
     Operator(others=(0,)),
 )
 DERIVATIVES = [Operator(tuple(int(i == axis) for i in range(3))) for axis in range(3)]
-Product = tuple[tuple[Node, int], ...]
 Sum = dict[tuple[Operator, Any], float]
 # A linear combination of operators on components, with 1 as its first coefficient.
 Combination = tuple[tuple[tuple[Operator, int], float], ...]
@@ -89,6 +92,12 @@ class Algebra:
         self.multipliers: list[tuple[Node, Node] | None] = [None]
         self._indices: dict[Leaf, int] = {}
         self._numbers: dict[float, Node] = {}
+        # Sums that are kept whole as factors: linear combinations, and those with a constant, which is the shift.
+        self.combinations: set[Node] = set()
+        self.shifts: dict[Node, float] = {}
+        self._sums: dict[Node, Sum] = {}
+        self._ratios: dict[str, float] = {}
+        self._removable = Removable(self)
         self._work = 0
 
     def spend(self, terms: int) -> None:
@@ -110,6 +119,15 @@ class Algebra:
         ancestors = self.graph.ancestors(nodes)
         self.spend(len(ancestors) // 4)
         return {node: leaf for node in ancestors if (leaf := self.leaf_at(node)) is not None}
+
+    def linear_terms(self, node: Node) -> Sum | None:
+        """What a node stands for, if that is linear in the unknowns, up to a constant."""
+        leaf = self.leaf_at(node)
+        return dict(leaf.detail) if leaf and leaf.kind == "field" else self._sums.get(node)
+
+    def component_at(self, node: Node) -> int | None:
+        (operator, component), *more = self.linear_terms(node) or [(MEAN, 0)]
+        return component if operator == IDENTITY and not more else None
 
     def of_node(self, node: Node) -> Sum:
         number = self.graph.number(node)
@@ -200,53 +218,135 @@ class Algebra:
             )
         return node
 
-    def pointwise(self, value: Sum) -> list[tuple[float, Product]]:
-        """As products without operators. On a grid the linear terms become one field, which takes one transform."""
+    def _ratio(self, coefficient: float, unit: float) -> float:
+        """Ratios that differ by round-off alone are made equal, so that 0.1*(V + 40) and (V + 40)/7 share a factor."""
+        ratio = coefficient / unit
+        if not abs(ratio) < 1e300:
+            raise FormError("a coefficient overflows")
+        return self._ratios.setdefault(f"{ratio:.14e}", ratio)
+
+    def _linear_factor(self, linear: Sum, offset: float) -> tuple[float, Node]:
+        """Linear terms and a constant, as a coefficient times a node. On a grid they take one transform."""
+        if self.dimension or len(linear) == 1:
+            unit, node = self.field(linear)
+        else:
+            keys = sorted(linear)
+            unit = linear[keys[0]]
+            ratios = {key: self._ratio(linear[key], unit) for key in keys}
+            node = self.combined((ratio, self.field({key: 1.0})[1]) for key, ratio in ratios.items())
+            self._sums[node] = ratios
+            self.combinations.add(node)
+        if not offset:
+            return unit, node
+        shift = self._ratio(offset, unit)
+        shifted = self.graph.add(node, self.number_node(shift))
+        self._sums[shifted] = (self.linear_terms(node) or {}) | constant(shift)
+        self.shifts[shifted] = shift
+        return unit, shifted
+
+    def pointwise(self, value: Sum, keep_offsets: bool = True) -> Terms:
+        """As products without operators. The linear terms become one factor, with the constant if offsets are kept."""
         linear = {key: coefficient for key, coefficient in value.items() if isinstance(key[1], int)}
-        groups = [linear] * bool(linear) if self.dimension else [{key: c} for key, c in linear.items()]
-        terms: list[tuple[float, Product]] = [(c, ((node, 1),)) for c, node in map(self.field, groups)]
+        offset = value.get((IDENTITY, ()), 0.0) if linear and keep_offsets else 0.0
+        terms: Terms = []
+        if linear:
+            coefficient, node = self._linear_factor(linear, offset)
+            terms.append((coefficient, ((node, 1),)))
         for (operator, atom), coefficient in value.items():
-            if not isinstance(atom, int):
+            if not isinstance(atom, int) and not (offset and (operator, atom) == (IDENTITY, ())):
                 terms.append((coefficient, atom if operator == IDENTITY else ((self._carried_out(operator, atom), 1),)))
         return terms
 
+    def mended(self, value: Sum) -> Sum:
+        """The same sum, with its limits where it reads 0/0."""
+        by_operator: dict[Operator, Terms] = {}
+        others: Sum = {}
+        for (operator, atom), coefficient in value.items():
+            if isinstance(atom, int) or all(power > 0 for _, power in atom):
+                others[operator, atom] = coefficient
+            else:
+                by_operator.setdefault(operator, []).append((coefficient, atom))
+        if not by_operator:
+            return value
+        quotients = [
+            {(operator, product): coefficient}
+            for operator, terms in by_operator.items()
+            for coefficient, product in self._removable.mended(terms)
+        ]
+        return self.add([others, *quotients])
+
     def node(self, value: Sum) -> Node:
         self.spend(4 * len(value))
-        return self.combined(
-            (coefficient, self.product_node(product)) for coefficient, product in self.pointwise(value)
-        )
+        terms = self.pointwise(self.mended(value))
+        return self.combined((coefficient, self.product_node(product)) for coefficient, product in terms)
+
+    def _as_one_term(self, value: Sum) -> tuple[float, Product]:
+        """Multiples of one sum get the same factor."""
+        terms = self.pointwise(value)
+        if len(terms) == 1:
+            return terms[0]
+        terms = sorted(self.pointwise(self.mended(value)), key=lambda term: term[1])
+        unit = max((coefficient for coefficient, _ in terms), key=abs, default=1.0)
+        return unit, ((self.combined((self._ratio(c, unit), self.product_node(p)) for c, p in terms), 1),)
+
+    def _with_signs(self, powers: dict[Node, int]) -> dict[Node, int]:
+        """u/|u| and |u|/u are sign u, which has a value at zero and can be smoothed."""
+        powers = dict(powers)
+        for modulus in [node for node in powers if self.graph.operations[node][0] == "abs"]:
+            (inside,) = self.graph.operands(modulus)
+            if powers[modulus] * powers.get(inside, 0) < 0:
+                shared = min(powers[modulus], -powers[inside], key=abs)
+                powers[modulus] -= shared
+                powers[inside] += shared
+                sign = self.graph.leaf("sign", inside)
+                powers[sign] = powers.get(sign, 0) + shared % 2
+        return powers
 
     def _term(self, coefficient: float, powers: dict[Node, int]) -> Sum:
-        product = tuple(sorted((node, power) for node, power in powers.items() if power))
+        product = tuple(sorted((node, power) for node, power in self._with_signs(powers).items() if power))
         if any(abs(power) > 10**4 for _, power in product):
             raise FormError("this is beyond the limit of 10000 for a power")
-        leaf = self.leaf_at(product[0][0]) if len(product) == 1 and product[0][1] == 1 else None
-        return (
-            scaled(dict(leaf.detail), coefficient)
-            if leaf and leaf.kind == "field"
-            else {(IDENTITY, product): coefficient}
-        )
+        linear = self.linear_terms(product[0][0]) if len(product) == 1 and product[0][1] == 1 else None
+        return scaled(linear, coefficient) if linear else {(IDENTITY, product): coefficient}
 
-    def multiply(self, left: Sum, right: Sum) -> Sum:
+    def _is_divided_by(self, terms: Terms, value: Sum) -> bool:
+        """Whether one term has this whole sum, or its modulus, as a factor. Then the two belong together."""
+        if len(terms) != 1 or len(value) == 1:
+            return False
+        factors = {self.graph.operations[node] for node, _ in terms[0][1]}
+        if not any(name == "abs" for name, *_ in factors) and all(power > 0 for _, power in terms[0][1]):
+            return False
+        whole = self.product_node(self._as_one_term(value)[1])
+        return ("abs", whole) in factors or self.graph.operations[whole] in factors
+
+    def multiply(self, left: Sum, right: Sum, keep_offsets: bool = True) -> Sum:
+        """A factor such as u − a is kept whole; `offsets` decides later whether to multiply it out."""
         for one, other in ((left, right), (right, left)):
             if (number := number_of(one)) is not None:
                 return self.add([scaled(other, number)])
-        factors = [self.pointwise(left), self.pointwise(right)]
-        if len(factors[0]) * len(factors[1]) > _EXPANDED:
-            factors = [
-                terms if len(terms) == 1 else [(1.0, ((self.node(v), 1),))]
-                for terms, v in zip(factors, (left, right), strict=True)
-            ]
+        firsts, seconds = self.pointwise(left, keep_offsets), self.pointwise(right, keep_offsets)
+        too_many = len(firsts) * len(seconds) > _EXPANDED
+        if too_many or self._is_divided_by(seconds, left):
+            firsts = [self._as_one_term(left)]
+        if too_many or self._is_divided_by(firsts, right):
+            seconds = [self._as_one_term(right)]
         return self.add(
             self._term(
                 a * b, {node: dict(first).get(node, 0) + dict(second).get(node, 0) for node, _ in first + second}
             )
-            for a, first in factors[0]
-            for b, second in factors[1]
+            for a, first in firsts
+            for b, second in seconds
         )
 
     def function(self, name: str, *arguments: Sum) -> Sum:
         numbers = [number_of(argument) for argument in arguments]
+        if None in numbers and name in ("abs", "sign", "heaviside"):
+            coefficient, product = self._as_one_term(self.mended(arguments[0]))
+            argument = self.product_node(product)
+            if name == "heaviside":
+                return self.of_node(self.graph.heaviside(argument if coefficient > 0 else self.graph.neg(argument)))
+            factor = abs(coefficient) if name == "abs" else math.copysign(1, coefficient)
+            return scaled(self.of_node(self.graph.leaf(name, argument)), factor)
         if None in numbers:
             # An exponent is part of the code, so that whole ones become products.
             nodes = [
@@ -268,8 +368,10 @@ class Algebra:
             return self.function("pow", base, exponent)
         if whole == 1:
             return base
-        terms = self.pointwise(base)
-        coefficient, product = terms[0] if len(terms) == 1 else (1.0, ((self.node(base), 1),))
+        if len(base) > 1 and abs(whole) > _LOW_POWER:
+            coefficient, product = 1.0, ((self.node(base), 1),)
+        else:
+            coefficient, product = self._as_one_term(base)  # type: ignore[assignment]
         factor = number_of(self.function("pow", constant(coefficient), exponent)) or 0.0
         return self.add([self._term(factor, {node: power * int(whole) for node, power in product})])
 
@@ -279,8 +381,13 @@ class Algebra:
             nodes, given | {("parameter", i): value for i, value in enumerate(self.trace.parameters)}
         )
 
+    def of_wavevectors(self, node: Node, k: Array) -> Array:
+        """A function of kx, ky and kz, at wavevectors of shape (dimension, modes)."""
+        axes = {leaf_node: leaf.detail for leaf_node, leaf in self.leaves_of([node]).items()}
+        return with_limits(lambda at: self.values([node], {n: at[axis] for n, axis in axes.items()})[0], k)
+
     def symbol(self, operator: Operator, k: Array) -> Array:
-        """The multiplier at wavevectors of shape (dimension, modes). What is infinite on the mean is 0 there."""
+        """The multiplier at wavevectors of shape (dimension, modes). What has no limit on the mean is 0 there."""
         squared = np.sum(k**2, axis=0)
         with np.errstate(all="ignore"):
             result = np.ones(k.shape[1], complex) * (-squared) ** operator.laplacians
@@ -292,10 +399,7 @@ class Algebra:
                 if (parts := self.multipliers[other]) is None:
                     result = result * (squared == 0)
                 else:
-                    real, imaginary = self.values(
-                        list(parts), {n: k[leaf.detail] for n, leaf in self.leaves_of(parts).items()}
-                    )
-                    factor = real + 1j * imaginary + 0 * squared
+                    factor = self.of_wavevectors(parts[0], k) + 1j * self.of_wavevectors(parts[1], k)
                     result = result * np.where((squared == 0) & ~np.isfinite(factor), 0, factor)
         return result
 

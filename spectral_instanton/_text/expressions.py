@@ -227,10 +227,7 @@ def _spectrum_of(text: str, parameters: Mapping[str, Any]) -> Callable[[Array], 
 
     def function(k: Array) -> Array:
         algebra, nodes = read(len(k))
-        axes = algebra.leaves_of(nodes)
-        values, mirrored = (
-            algebra.values(nodes, {n: sign * k[leaf.detail] for n, leaf in axes.items()})[0] for sign in (1, -1)
-        )
+        values, mirrored = (algebra.of_wavevectors(nodes[0], sign * k) for sign in (1, -1))
         if not np.allclose(values, mirrored, rtol=1e-9, atol=0, equal_nan=True):
             raise line.error("a real forcing has the same spectrum at the wavevectors k and −k")
         return values

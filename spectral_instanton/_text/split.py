@@ -17,6 +17,7 @@ from .._physics.spde import FieldForm
 from .._spectral.grid import Grid
 from .algebra import IDENTITY, Algebra, Operator, Product, Sum, scaled
 from .kernel import fields_of, given_nodes, on_points, traced
+from .offsets import Offsets
 from .reader import AXES
 from .syntax import FormError
 from .system import System
@@ -50,8 +51,9 @@ class Split:
         self.system, self.algebra, size = system, system.algebra, system.size
         self.linear, self.noise, self.nonlinear, self.multiplied = ([Sum() for _ in sides] for _ in range(4))
         self.by_state = False
+        offsets = Offsets(self.algebra, system.text.near)
         for row, side in enumerate(sides):
-            for (operator, atom), c in side.items():
+            for (operator, atom), c in self.algebra.mended(offsets.with_true_linear_part(side)).items():
                 if not isinstance(atom, int):
                     noisy = system.noises and self._has_noise(atom)
                     (self.multiplied if noisy else self.nonlinear)[row][operator, atom] = c

@@ -17,7 +17,10 @@ from .syntax import FormError, Line, parse, unknown_name
 
 @dataclass(frozen=True)
 class Text:
-    """Equations with what they need to be read. `vectors` gives the entries of each."""
+    """Equations with what they need to be read. `vectors` gives the entries of each.
+
+    `near` is the mean of each component in the state from which the paths start, once that is known.
+    """
 
     equations: tuple[str, ...]
     dimension: int
@@ -25,6 +28,7 @@ class Text:
     vectors: dict[str, int] = field(default_factory=dict)
     complex: tuple[str, ...] = ()
     calculus: str | None = None
+    near: tuple[float, ...] = ()
 
     def latex(self) -> str:
         return as_latex(self.equations)

@@ -1,0 +1,86 @@
+"""Which terms count as linear, when the state is far from zero.
+
+The linear part is integrated exactly, which pays if it is about the true rate, and does harm if the other terms have to
+cancel it. (1 + u)Δu has the true linear part Δu. But (V + 65)(V + 50)(V − 20), multiplied out, has a rate that is
+only that at V = 0. So factors are multiplied out, and linear terms kept, only where they tell the truth near the state
+from which the path starts.
+"""
+
+from collections.abc import Sequence
+
+from .._physics.graph import Node
+from .algebra import IDENTITY, MEAN, Algebra, Operator, Product, Sum, constant
+
+# A term counts as cancelled if less than this share of it is left.
+_CANCELLED = 0.25
+
+
+class Offsets:
+    """`near` holds a uniform value for the first components; the others are zero."""
+
+    def __init__(self, algebra: Algebra, near: Sequence[float]) -> None:
+        self._algebra = algebra
+        self._near = dict(enumerate(near))
+
+    def _uniform(self, terms: Sum) -> float:
+        """The value of a linear combination and a constant."""
+        return sum(
+            coefficient * (1.0 if atom == () else self._near.get(atom, 0.0))
+            for (operator, atom), coefficient in terms.items()
+            if operator in (IDENTITY, MEAN)
+        )
+
+    def _is_cancelled(self, node: Node) -> bool:
+        terms = self._algebra.linear_terms(node) or {}
+        return abs(self._uniform(terms)) < _CANCELLED * abs(terms[IDENTITY, ()])
+
+    def _hides_a_true_rate(self, operator: Operator, product: Product) -> bool:
+        algebra = self._algebra
+        shifted = [node for node, power in product if power == 1 and node in algebra.shifts]
+        others = [(algebra.linear_terms(node), power) for node, power in product if node not in shifted]
+        if not shifted or any(map(self._is_cancelled, shifted)):
+            return False
+        linear = [terms for terms, _ in others if terms] + [algebra.linear_terms(node) or {} for node in shifted]
+        # Advection and diffusion are stiff on a fine grid, whatever multiplies them.
+        if operator.order > 0 or any(own.order > 0 for terms in linear for own, _ in terms):
+            return True
+        return len(shifted) == 1 and len(linear) == len(product) == 2 and others[0][1] == 1
+
+    def _multiplied_out(self, operator: Operator, product: Product) -> Sum:
+        algebra, total = self._algebra, constant(1)
+        for node, power in product:
+            terms = algebra.linear_terms(node) if power == 1 else None
+            total = algebra.multiply(total, terms or {(IDENTITY, ((node, power),)): 1.0}, keep_offsets=False)
+        return algebra.apply(operator, total)
+
+    def _polynomial_slopes(self, side: Sum) -> dict[int, float]:
+        """Of the powers and products of the unknowns themselves, by each of them."""
+        slopes: dict[int, float] = {}
+        for (operator, atom), coefficient in side.items():
+            if operator != IDENTITY or isinstance(atom, int):
+                continue
+            factors = [(self._algebra.component_at(node), power) for node, power in atom]
+            if any(component is None or not 0 < power <= 16 for component, power in factors):
+                continue
+            for varied, _ in factors:
+                slope = coefficient
+                for component, power in factors:
+                    value = self._near.get(component, 0.0)  # type: ignore[arg-type]
+                    slope *= power * value ** (power - 1) if component == varied else value**power
+                slopes[varied] = slopes.get(varied, 0.0) + slope  # type: ignore[index,arg-type]
+        return slopes
+
+    def with_true_linear_part(self, side: Sum) -> Sum:
+        """The same sum. Its linear terms are those that should be integrated exactly."""
+        algebra, parts = self._algebra, []
+        for (operator, atom), coefficient in side.items():
+            hides = not isinstance(atom, int) and self._hides_a_true_rate(operator, atom)
+            terms = self._multiplied_out(operator, atom) if hides else {(operator, atom): 1.0}
+            parts.append({key: coefficient * value for key, value in terms.items()})
+        side = algebra.add(parts)
+        for component, slope in self._polynomial_slopes(side).items() if self._near else ():
+            rate = side.get((IDENTITY, component), 0.0)
+            if abs(rate + slope) < _CANCELLED * abs(rate):
+                as_a_product = ((algebra.field({(IDENTITY, component): 1.0})[1], 1),)
+                side[IDENTITY, as_a_product] = side.pop((IDENTITY, component))
+        return side
