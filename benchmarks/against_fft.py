@@ -36,7 +36,7 @@ def transforms_alone(problem: si.Problem, paths: int = 1) -> Callable[[], None]:
         planner.restype, planner.argtypes = (ctypes.c_void_p, [ctypes.c_int, *[ctypes.c_void_p] * 3, ctypes.c_int])
         plans.append(planner(len(shape), shape.ctypes.data, *(array.ctypes.data for array in arrays), 0))
     execute = ctypes.cast(library.fftw_execute, ctypes.c_void_p).value
-    function = problem.model.pointwise
+    function = problem.level.model.pointwise
     pairs = paths * problem.steps * (function.inputs + function.outputs)
 
     def run(_kept_alive: object = (field, spectrum)) -> None:
@@ -46,7 +46,7 @@ def transforms_alone(problem: si.Problem, paths: int = 1) -> Callable[[], None]:
 
 
 def sweeps_against_transforms(name: str, problem: si.Problem) -> None:
-    noise, discrete, steps = random_noise(problem).reshape(1, -1), Discretisation(problem), problem.steps
+    noise, discrete, steps = random_noise(problem).reshape(1, -1), Discretisation(problem.level), problem.steps
     path = Path(discrete, noise)
     tape, state, gradient = path.tape(discrete.segments[0]), np.zeros((1, discrete.size)), np.zeros_like(noise)
 
@@ -71,7 +71,7 @@ def sweeps_against_transforms(name: str, problem: si.Problem) -> None:
 
 def sampling() -> None:
     problem, paths = burgers(), 64
-    discrete = Discretisation(problem)
+    discrete = Discretisation(problem.level)
     streams = random.streams((0,), np.arange(paths))
     ours, transforms, deviates = race(
         lambda: Ensemble(discrete, 1.0, streams).observe(),

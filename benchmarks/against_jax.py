@@ -11,7 +11,7 @@ import spectral_instanton as si
 from spectral_instanton._dynamics import random
 from spectral_instanton._dynamics.discretisation import Discretisation
 from spectral_instanton._dynamics.path import Path
-from spectral_instanton._dynamics.problem import on_mesh
+from spectral_instanton._dynamics.problem import problem_at
 from spectral_instanton._dynamics.stochastic import Ensemble
 from spectral_instanton._instanton.transfer import moved
 
@@ -29,7 +29,7 @@ from . import jax_route  # noqa: E402
 
 def gradient(name: str, model: jax_route.Model, least: float | None) -> None:
     """Against the faster of storing everything and recomputing each step."""
-    problem, discrete = model.problem, Discretisation(model.problem)
+    problem, discrete = model.problem, Discretisation(model.problem.level)
     noise = common.random_noise(problem).ravel()
     variants = [jax.jit(jax.grad(partial(model.observable, checkpoint=flag))) for flag in (False, True)]
     agree(name, Path(discrete, noise).gradient[0], variants[0](noise), 1e-9)
@@ -41,7 +41,7 @@ def gradient(name: str, model: jax_route.Model, least: float | None) -> None:
 
 def sampling(name: str, model: jax_route.Model, paths: int, least: float | None) -> None:
     """Against the faster of two batch sizes and of two generators."""
-    problem, discrete = model.problem, Discretisation(model.problem)
+    problem, discrete = model.problem, Discretisation(model.problem.level)
 
     def ours() -> Any:
         return Ensemble(discrete, 1.0, random.streams((0,), np.arange(paths))).observe()[0]
@@ -59,9 +59,9 @@ def on_our_meshes(target: float) -> float:
     """JAX's fastest route on the three finest meshes of our own solution, started from a neighbour."""
     instanton, seconds = si.find_instanton(common.burgers(steps="auto", tolerance=1e-3), target), 0.0
     for factor in (1, 2, 4):
-        problem = on_mesh(instanton.problem, instanton.problem.mesh.coarsened(factor))
-        exact, solver = moved(instanton, problem), jax_route.Solver(jax_route.burgers(problem, matrices=True))
-        neighbour = moved(dataclasses.replace(instanton, target=target + 0.4), problem)
+        problem = problem_at(instanton.level.with_mesh(instanton.level.mesh.coarsened(factor)))
+        exact, solver = moved(instanton, problem.level), jax_route.Solver(jax_route.burgers(problem, matrices=True))
+        neighbour = moved(dataclasses.replace(instanton, target=target + 0.4), problem.level)
         search = partial(solver.instanton, target, neighbour.noise.ravel(), neighbour.slope)
         noise, slope = search()
         agree("the action on our mesh", exact.action, noise @ noise / 2, 1e-4)

@@ -32,7 +32,7 @@ class Model:
 
     def __post_init__(self) -> None:
         """`weights` are E, A, B, C and W. They are constants for even steps, and otherwise run along the scan."""
-        mesh = self.problem.mesh
+        mesh = self.problem.level.mesh
         dt = mesh.lengths.reshape(-1, *[1] * self.zero.ndim) if mesh.exponential else mesh.lengths[0]
         z = np.maximum(self.rates * dt, 1e-5 if mesh.exponential else 1e-300)
         decay, kick = np.exp(-self.rates * dt), np.sqrt(-dt * np.expm1(-2 * z) / (2 * z))
@@ -92,7 +92,7 @@ def burgers(problem: si.Problem, matrices: bool = False) -> Model:
         return derivative(to_grid(u) ** 2)
 
     def force(xi: Any) -> Any:
-        pairs = (xi * problem.model.noise.scales).reshape(-1, 2).T
+        pairs = (xi * problem.level.model.noise.scales).reshape(-1, 2).T
         return jnp.pad(pairs, ((0, 0), (1, len(k) - 1 - pairs.shape[1])))
 
     forward = np.array(jax.vmap(to_grid)(np.eye(2 * len(k)).reshape(-1, 2, len(k))))
@@ -109,7 +109,10 @@ def navier_stokes(problem: si.Problem) -> Model:
     squared, mask = (k**2).sum(axis=0), (3 * np.abs(k) < n).all(axis=0)
     pairs = [(i, j) for i in range(dimension) for j in range(i, dimension)][:-1]
     columns = np.array(
-        [np.fft.rfftn(equation.to_physical(row), axes=axes) for row in problem.model.noise.force(np.eye(problem.rank))]
+        [
+            np.fft.rfftn(equation.to_physical(row), axes=axes)
+            for row in problem.level.model.noise.force(np.eye(problem.rank))
+        ]
     )
     forced = np.nonzero(np.abs(columns).max(axis=0) > 1e-9 * np.abs(columns).max())
     columns = columns[(slice(None), *forced)]
@@ -198,7 +201,7 @@ class Solver:
         row = jax.grad(lambda u: model.observe(u.reshape(shape)))(final)
         pull = lambda p, x: (jax.vjp(step, *x)[1](p)[0],) * 2  # noqa: E731
         momenta = jax.lax.scan(pull, slope * row, (path, noise, model.scanned), reverse=True)[1]
-        spans, constant = model.problem.mesh.spans, None if model.scanned else half_noise(model.weights)
+        spans, constant = model.problem.level.mesh.spans, None if model.scanned else half_noise(model.weights)
 
         def quadratic(q: Any, h: Any) -> Any:
             factors = jax.scipy.linalg.lu_factor(jnp.eye(size) + q @ h)

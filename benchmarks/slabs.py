@@ -19,7 +19,7 @@ def measure() -> None:
     world = MPI.COMM_WORLD
     problem = si.Problem(si.navier_stokes(64, 3), si.mexican_hat(k_max=2), "strain", steps=32, comm=world)
     instanton = si.find_instanton(problem, -2, check_minimum=False, tolerance=1e-3)
-    discrete = Discretisation(problem)
+    discrete = Discretisation(problem.level)
     gradient = min(timed(lambda: Solution(discrete, instanton.noise).gradient) for _ in range(8))
     discrete = None
     prefactor = timed(lambda: si.prefactor(instanton, tolerance=1e-5))

@@ -7,9 +7,26 @@ from typing import Any
 
 import lazy_loader
 
+from ._core.display import Shown as _Shown
 from ._core.version import __version__ as __version__
 
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def _plot(subject: Any, axes: Any, **options: Any) -> Any:
+    from ._output.plots import plot
+
+    return plot(subject, axes, **options)
+
+
+def _dataset(subject: Any) -> Any:
+    from ._output.datasets import dataset
+
+    return dataset(subject)
+
+
+_Shown.plotter = _plot
+_Shown.converter = _dataset
 
 
 def __getattr__(name: str) -> Any:

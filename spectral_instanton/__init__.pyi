@@ -1,15 +1,16 @@
 # The public interface. __init__.py reads this list, and loads each name on first use.
 from ._analysis.density import Density as Density
 from ._analysis.density import Moments as Moments
+from ._analysis.plan import Refinement as Refinement
 from ._analysis.point import Point as Point
-from ._analysis.refinement import Refinement as Refinement
 from ._analysis.results import Results as Results
-from ._analysis.results import solve as solve
 from ._analysis.single import find_instanton as find_instanton
 from ._analysis.single import prefactor as prefactor
+from ._analysis.solve import solve as solve
 from ._core.errors import ComputationError as ComputationError
 from ._core.errors import InputError as InputError
 from ._core.errors import StorageError as StorageError
+from ._core.findings import Finding as Finding
 from ._core.parallel import is_root as is_root
 from ._dynamics.problem import Problem as Problem
 from ._dynamics.verify import check_derivatives as check_derivatives

@@ -21,7 +21,7 @@ for name, arguments, options, target in (
     ("factor", (factor, si.flat_band(1, mean=False), "c + integral(c)"), {"steps": 12, "initial": "sin(x)"}, 0.7),
 ):
     problem = si.Problem(*arguments, **options, sectors=True, comm=world)
-    assert world.size == 1 or problem.equation.size < 0.8 * problem.model.space.whole_size
+    assert world.size == 1 or problem.equation.size < 0.8 * problem.level.model.space.whole_size
     point = si.solve(problem, [target], prefactor="low-rank", strict=True)[0]
     found[name] = [point.action, point.log_prefactor, point.copies, point.zero_modes, point.spectral_tail]
     found[name] += [

@@ -1,244 +1,163 @@
-"""Refining duration, grid and steps until action and log_prefactor meet a tolerance.
+"""A branch through the controller of accuracy: refined where its level is automatic, and measured where it is given."""
 
-Each is refined in turn. The errors from the three are taken to add, so duration and grid are judged on the coarse mesh,
-and the steps on the coarser grid of the pair that agreed. Long automatic steps hide small scales, so the grid is judged
-once more on shorter ones. Every step is halved again and again, and the terms of second and third order in
-the step are extrapolated away.
-"""
-
+import dataclasses
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core import checks
 from .._core.arrays import Array
+from .._core.controller import Axis, Limit, Quantity, Reading, control
 from .._core.errors import ComputationError
-from .._dynamics.problem import Problem, on_mesh
-from .._instanton.adaptation import finer_grid, with_steps
+from .._core.findings import Finding, Findings, failure_from, not_checked, passed, updated, warning
+from .._dynamics.doubts import doubts_about, forcing_is_white
+from .._dynamics.level import Level
+from .._instanton import axes
+from .._instanton.adaptation import GRID_GROWTH
 from .._instanton.instanton import Instanton
-from .._prefactor.common import Prefactor
+from .._instanton.second_variation import NEAR_BIFURCATION
+from .._prefactor.common import Prefactor, with_value
+from .plan import Refinement
+from .reader import Reader, Weighed
 
-# Failures that a shorter step may mend.
-_STEP_FAILURES = ("blow-up", "not-converged", "prefactor-failed")
-ROUGH_FORCING = (
-    "keeps changing with the number of points, because the forcing is white: it reaches the cut-off of every grid. If "
-    "the nonlinearity feels those scales, as a squared gradient does, there is no limit without renormalisation. "
-    "End the forcing at a forcing.k_max"
-)
+# What a method's truncation may leave in log_prefactor, if the problem has no tolerance.
+_TRUNCATION_LIMIT = 1e-3
 
 
-@dataclass
-class Refinement:
-    """`tolerance` is relative for the action and absolute for log_prefactor.
+class Refined(NamedTuple):
+    """A branch with its best values. `findings` are those on its prefactor, and `error` is that of log_prefactor.
 
-    With `points` off the grid stays as it is. With `duration` on, T is doubled too, for the long-time limit.
-    Each is doubled at most `max_doublings` times.
+    `widest` is the branch on the finest grid that was used.
     """
-
-    tolerance: float = 1e-3
-    points: bool = True
-    duration: bool = False
-    max_doublings: int = 5
-
-    def __post_init__(self) -> None:
-        self.tolerance = checks.fraction("refine.tolerance", self.tolerance)
-        self.points = checks.flag("refine.points", self.points)
-        self.duration = checks.flag("refine.duration", self.duration)
-        self.max_doublings = checks.count("refine.max_doublings", self.max_doublings, 2, 12)
-
-
-class Demand(NamedTuple):
-    """What to refine, and how far. The grid grows by `grid_factor`, unless that is 0. `remedy` follows a failure."""
-
-    tolerance: float
-    steps: bool
-    grid_factor: float
-    duration: bool
-    rounds: int
-    remedy: str
-    # Of log_prefactor, if it differs.
-    log_tolerance: float | None = None
-
-    @property
-    def tolerances(self) -> Array:
-        return np.array([self.tolerance, self.log_tolerance or self.tolerance])
-
-
-def automatic_demand(problem: Problem) -> Demand:
-    what = problem.auto_steps, 1.3 * problem.auto_points, problem.stationary
-    return Demand(problem.tolerance, *what, 14, "raise time.tolerance", problem.log_tolerance)
-
-
-def demand_of(options: Refinement, problem: Problem) -> Demand:
-    factor = 2.0 if options.points and problem.model.space.resolution else 1.3 * problem.auto_points
-    remedy = "raise refine.max_doublings or refine.tolerance"
-    return Demand(
-        options.tolerance, True, factor, options.duration or problem.stationary, options.max_doublings, remedy
-    )
-
-
-class Rung(NamedTuple):
-    """An instanton, and perhaps its prefactor, on one mesh and grid. `final` gives its state at t = 0."""
 
     instanton: Instanton
     prefactor: Prefactor | None
-    final: Callable[[], Array]
-
-    @property
-    def problem(self) -> Problem:
-        return self.instanton.problem
-
-    @property
-    def values(self) -> Array:
-        log_prefactor = self.prefactor.log_prefactor if self.prefactor else math.nan
-        return np.array([self.instanton.action, log_prefactor, *np.atleast_1d(self.instanton.slope)])
-
-    @property
-    def scatter(self) -> Array:
-        """What refining cannot take out of action and log_prefactor."""
-        return np.array([1e-12 * self.instanton.action, self.prefactor.error if self.prefactor else 0.0])
+    findings: Findings
+    widest: Instanton
+    error: float = math.nan
 
 
-class Limit(NamedTuple):
-    """Action, log_prefactor and slope, the errors of the first two, and the rungs with the most steps and points."""
-
-    values: Array
-    errors: Array
-    finest: Rung
-    widest: Rung
-
-
-# From an instanton nearby and a problem.
-Solver = Callable[[Instanton, Problem], Rung]
-
-
-def _without_first_order(values: list[Array]) -> list[Array]:
-    """One value fewer. Where a noise is a factor, log_prefactor has an error of first order in the step."""
-    later = np.array(values[1:])
-    later[:, 1] += np.diff(values, axis=0)[:, 1]
-    return list(later)
+def _given_axes(reader: Reader, branch: Instanton) -> tuple[Axis, Axis]:
+    level = branch.level
+    # A soft mode magnifies the error of the steps.
+    steps = axes.given_steps(reader.local_errors, reader.cost, trusted=not branch.eigenvalue > NEAR_BIFURCATION)
+    comparable = not level.model.setting.tied_to_grid and not forcing_is_white(level.model)
+    points = axes.given_points(lambda one: one.instanton.spectral_tail, reader.final_state, reader.cost, comparable)
+    if branch.track is not None:
+        # Without its feedback such a path cannot be run again, so only other steps can tell its error.
+        steps = dataclasses.replace(steps, inspect=None)
+    return steps, points
 
 
-def extrapolated(values: list[Array]) -> tuple[Array, Array]:
-    """The limit from three or more halvings of the step, and a bound on its error.
+def _axes_of(reader: Reader, branch: Instanton, refinement: Refinement | None) -> tuple[Axis, list[Axis]]:
+    """The steps, and the other axes. A `refinement` makes automatic what is given."""
+    level = branch.level
+    accuracy = level.accuracy
+    steps, points = _given_axes(reader, branch)
+    remedy = "raise refine.max_doublings or refine.tolerance" if refinement else "raise time.tolerance"
+    rounds = refinement.max_doublings if refinement else Axis.rounds
+    if accuracy.auto_steps or refinement:
+        steps = axes.automatic_steps(remedy, rounds)
+    others = []
+    if accuracy.stationary or (refinement and refinement.duration):
+        others.append(axes.automatic_duration(remedy, accuracy.stationary, rounds))
+    doubles_points = refinement is not None and refinement.points
+    if level.points and (accuracy.auto_points or doubles_points):
+        growth = 2.0 if doubles_points else GRID_GROWTH
+        points = axes.automatic_points(reader.final_state, remedy, forcing_is_white(level.model), growth, rounds)
+        points = dataclasses.replace(points, hidden_by_steps=accuracy.auto_steps)
+    if level.points:
+        others.append(points)
+    return steps, others
 
-    The change between two extrapolations bounds even an error of first order. It can vanish by chance, so it is not
-    believed below a part of the changes at the order before.
-    """
-    changes = np.diff(values, axis=0)
-    second = np.array(values[1:]) + changes / 3
-    third = second[1:] + np.diff(second, axis=0) / 7
-    error = np.maximum(np.abs(second[-1] - second[-2]), np.abs(changes[-2:]).max(axis=0) / 60)
-    if len(third) > 1:
-        error = np.minimum(error, np.maximum(np.abs(third[-1] - third[-2]), error / 4))
-    return third[-1], 1.25 * error[:2]
 
+class Refiner:
+    """For the branches of one problem. Q is kept at `times` for the lowest."""
 
-class _Ladder:
-    def __init__(self, demand: Demand, solver: Solver) -> None:
-        self._demand, self._solver = demand, solver
+    def __init__(self, reader: Reader, refinement: Refinement | None, times: list[float]) -> None:
+        self._reader = reader
+        self._refinement = refinement
+        self._times = times
 
-    def _excess(self, error: Array, rung: Rung, share: float) -> Array:
-        """The errors of action and log_prefactor in units of their share of the tolerance."""
-        tolerance, instanton = self._demand.tolerance, rung.instanton
-        allowed = share * self._demand.tolerances * np.array([instanton.action + tolerance * instanton.drift_action, 1])
-        return np.nan_to_num(error / np.maximum(allowed + 3 * rung.scatter, 1e-300))
+    def limit(self, branch: Instanton, index: int, with_prefactor: bool, start: Level | None = None) -> Limit:
+        """From the level `start`, by default the branch's own."""
+        level = start or branch.level
+        accuracy = level.accuracy
+        times = self._times if index == 0 else []
+        if times and accuracy.auto_steps:
+            level = level.with_mesh(level.mesh.including(times))
 
-    def _unresolved(self, what: str, excess: Array) -> ComputationError:
-        quantity = "the action" if excess[0] > 1 else "log_prefactor"
-        return ComputationError(
-            f"refining the {what} did not bring {quantity} to the tolerance: {self._demand.remedy}", "unresolved"
+        def read(level: Level, near: Weighed, wanted: Array) -> Reading:
+            return self._reader.read(level, near.instanton, index, with_prefactor and wanted[1], times)
+
+        tolerances = np.array([accuracy.tolerance, accuracy.log_tolerance])
+        if self._refinement:
+            tolerances[:] = self._refinement.tolerance
+        quantity = Quantity(axes.NAMES, tolerances, axes.step_orders(level), read)
+        steps, others = _axes_of(self._reader, branch, self._refinement)
+        return control(quantity, level, steps, others, Weighed(branch), lazy=not times)
+
+    def _instanton_of(self, limit: Limit, widest: Instanton, index: int) -> Instanton:
+        """The path on the finest steps, with the best values."""
+        finest = limit.finest.result.instanton
+        search = self._reader.search
+        is_refined = bool(self._refinement or finest.level.accuracy.automatic)
+        if search.tolerance > search.options.tolerance:
+            finest = self._reader.moved(finest, finest.level, index, search.options.tolerance)
+        action = max(float(limit.values[0]), 0.0)
+        step_error = finest.action - action
+        if len(limit.halvings) == 1:
+            errors = self._reader.local_errors(limit.finest.result) if finest.track is None else None
+            step_error = errors.signed if errors else math.nan
+        findings = updated(finest.findings, limit.findings)
+        if "points" in limit.reached:
+            findings = updated(findings, doubts_about(search.discrete(widest.level)))
+        return dataclasses.replace(
+            finest,
+            action=action,
+            slope=limit.values[2:],
+            action_error=float(limit.errors[0]) if is_refined else math.nan,
+            step_error=step_error,
+            findings=findings,
+            alternatives=[],
         )
 
-    def _halved(self, problem: Problem) -> Problem:
-        return (with_steps if problem.auto_steps else on_mesh)(problem, problem.mesh.halved)
+    def _of_the_truncation(self, prefactor: Prefactor, level: Level) -> Finding:
+        limit = level.accuracy.log_tolerance if level.accuracy.automatic else _TRUNCATION_LIMIT
+        if prefactor.error > limit:
+            message = f"truncation may leave {prefactor.error:.1e} in log_prefactor"
+            return warning("prefactor", message, "lower prefactor.tolerance", prefactor.error)
+        return passed("prefactor", prefactor.error)
 
-    def climb(self, start: Instanton, problem: Problem) -> Rung:
-        """The rung of a problem, or of the first with shorter steps on which nothing fails."""
-        for attempts_left in reversed(range(4 if self._demand.steps else 1)):
+    def _refined(self, branch: Instanton, index: int, with_prefactor: bool) -> Refined:
+        limit = self.limit(branch, index, with_prefactor)
+        widest = limit.reached.get("points", limit.finest).result.instanton
+        instanton = self._instanton_of(limit, widest, index)
+        if not with_prefactor:
+            return Refined(instanton, None, (not_checked("prefactor"),), widest)
+        prefactor = prefactor_of(limit)
+        error = math.nan if math.isnan(instanton.action_error) else float(limit.errors[1])
+        return Refined(instanton, prefactor, (self._of_the_truncation(prefactor, branch.level),), widest, error)
+
+    def refined(self, branch: Instanton, index: int) -> Refined:
+        """If only the prefactor cannot be had, the action is refined without it."""
+        findings: Findings = ()
+        if self._reader.options is not None and branch.status == "ok":
             try:
-                return self._solver(start, problem)
+                return self._refined(branch, index, with_prefactor=True)
             except ComputationError as error:
-                if not attempts_left or error.status not in _STEP_FAILURES:
-                    raise
-                problem = self._halved(problem)
-        raise AssertionError
-
-    def _pair(self, lower: Rung, change: Callable[[Rung], Problem]) -> tuple[Rung, Rung]:
-        """A rung and the changed one, with steps of the same length."""
-        wanted = change(lower)
-        upper = self.climb(lower.instanton, wanted)
-        for _ in range((upper.problem.mesh.steps // wanted.mesh.steps).bit_length() - 1):
-            lower = self._solver(lower.instanton, self._halved(lower.problem))
-        return lower, upper
-
-    def converge(self, what: str, lower: Rung, change: Callable[[Rung], Problem]) -> tuple[Rung, Rung, Array]:
-        """Climb until two rungs agree. Those two, and the error that is left in the upper one."""
-        earlier, slow = np.full(2, np.inf), 0
-        for _ in range(self._demand.rounds):
-            lower, upper = self._pair(lower, change)
-            difference = np.abs(upper.values - lower.values)[:2]
-            # Differences that shrink slowly add up to more than the last one.
-            ratio = np.minimum(np.nan_to_num(difference / np.maximum(earlier, 1e-300)), 0.9)
-            error = difference * np.maximum(ratio / (1 - ratio), 1)
-            if (excess := self._excess(error, upper, 1 / 3)).max() <= 1:
-                return lower, upper, error
-            forcing_grows = upper.problem.rank > 1.2 * lower.problem.rank
-            if (slow := slow + 1 if forcing_grows and (excess * ratio**3).max() > 1 else 0) == 3:
-                raise ComputationError(
-                    f"{'the action' if excess[0] > 1 else 'log_prefactor'} {ROUGH_FORCING}", "unresolved"
-                )
-            lower, earlier = upper, difference
-        raise self._unresolved(what, excess)
-
-    def extrapolate(self, rung: Rung, share: float) -> tuple[Array, Array, Rung, Rung]:
-        """The limit, its error, and the last two rungs."""
-        values, excess = [rung.values], np.zeros(2)
-        for _ in range(self._demand.rounds):
-            before, rung = rung, self.climb(rung.instanton, self._halved(rung.problem))
-            values = [*(values if rung.problem.mesh.steps == 2 * before.problem.mesh.steps else []), rung.values]
-            first_order = rung.prefactor is not None and rung.problem.model.held
-            if len(values) > 2 + bool(first_order):
-                limit, error = extrapolated(_without_first_order(values) if first_order else values)
-                if (excess := self._excess(error, rung, share)).max() <= 1:
-                    return limit, error, before, rung
-        raise self._unresolved("steps", excess)
+                findings = (failure_from("prefactor", error),)
+        try:
+            result = self._refined(branch, index, with_prefactor=False)
+        except ComputationError as error:
+            # Now the action does not hold either, and that comes first.
+            own = updated(branch.findings, [failure_from("refinement", error)])
+            unrefined = dataclasses.replace(branch, findings=own, alternatives=[])
+            return Refined(unrefined, None, findings, unrefined)
+        return result._replace(findings=updated(result.findings, findings))
 
 
-def refine(start: Instanton, problem: Problem, demand: Demand, solver: Solver) -> Limit:
-    """From an instanton nearby and the coarsest problem. Raises ComputationError if the tolerance is not met."""
-    ladder = _Ladder(demand, solver)
-    rung = widest = ladder.climb(start, problem)
-    correction, errors, share = np.zeros_like(rung.values), np.zeros(2), 1.0
-    if demand.duration:
-        shorter, rung, error = ladder.converge(
-            "duration", rung, lambda r: on_mesh(r.problem, r.problem.mesh.lengthened(2 * r.problem.duration))
-        )
-        if problem.stationary:
-            correction, rung = rung.values - shorter.values, shorter
-        widest, errors, share = rung, errors + error, share - 1 / 3
-
-    def finer(lower: Rung) -> Problem:
-        return finer_grid(lower.problem, lower.final(), demand.grid_factor)
-
-    grid_change, grid_error = 0 * correction, np.zeros(2)
-    if demand.grid_factor:
-        rung, widest, grid_error = ladder.converge("points", rung, finer)
-        grid_change, share = widest.values - rung.values, share - 1 / 3
-    values = rung.values
-    if demand.steps:
-        # Stiffness leaves small terms of lower order, which a few rungs cannot show.
-        values, error, before, rung = ladder.extrapolate(rung, share - 1 / 8)
-        errors += error + demand.tolerances / 8 * np.abs([values[0], 1 + 0 * values[1]])
-        if demand.grid_factor and problem.auto_steps:
-            _, widest, grid_error = ladder.converge("points", before, finer)
-            if widest.problem.mesh.steps == before.problem.mesh.steps:
-                grid_change = widest.values - before.values
-            # What is still hidden grows with the change itself.
-            grid_error = grid_error + np.abs(grid_change[:2]) / 2
-    values, errors = values + correction + grid_change, errors + grid_error
-    values[0] = max(values[0], 0.0)
-    return Limit(values, errors + 2 * rung.scatter, rung, widest)
+def prefactor_of(limit: Limit) -> Prefactor:
+    """That on the finest steps that have one, with the best value."""
+    prefactors = [reading.result.prefactor for reading in limit.halvings if reading.result.prefactor]
+    return with_value(prefactors[-1], float(limit.values[1]))

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.errors import ComputationError
+from .._core.findings import require_ok
 from .._core.parallel import ALONE
 from .._core.threads import limited_to
-from .._dynamics.problem import Problem, checked_target, is_automatic, on_mesh
-from .._dynamics.variants import workers_for
+from .._dynamics.problem import Problem, checked_target, level_of
+from .._dynamics.whole import workers_for
 from .._instanton.instanton import Instanton
 from .._instanton.search import SearchOptions
 from .._instanton.share import share_instanton
-from .._prefactor.common import Prefactor, with_value
+from .._prefactor.common import Prefactor
 from .._prefactor.methods import PrefactorOptions
-from .refinement import automatic_demand
-from .solver import Plan, Solver
+from .plan import Plan
+from .refinement import prefactor_of
+from .solver import Solver
 
 
 def find_instanton(
@@ -44,9 +45,10 @@ def find_instanton(
     or misses the tolerance, says so in its `status`.
     Under MPI this does not communicate: each caller does the whole work.
     """
+    level = level_of(problem)
     options = SearchOptions(method, tolerance, max_iterations, starts, seed, check_minimum, survey)
-    with limited_to(problem.threads):
-        return Solver(problem, Plan(options, None, start=start), ALONE).instanton(checked_target(problem, target))
+    with limited_to(level.resources.threads):
+        return Solver(level, Plan(options, None, start=start), ALONE).instanton(checked_target(level, target))
 
 
 def prefactor(
@@ -64,20 +66,22 @@ def prefactor(
     two that truncate. Q(t) is kept at the steps nearest to `times`. All ranks of `comm` (by default, all that
     the launcher started) must call this for the same target; they share the columns.
     """
-    problem, team = instanton.problem, workers_for(instanton.problem, comm)
-    problem.mesh.nearest(times)
+    level = instanton.level
+    team = workers_for(level, comm)
+    level.mesh.nearest(times)
     plan = Plan(
         SearchOptions(check_minimum=False), PrefactorOptions(method, tolerance, seed), times=np.ravel(times).tolist()
     )
-    with limited_to(problem.threads):
-        instanton = share_instanton(problem, instanton, team)
-        solver = Solver(instanton.problem, plan, team)
-        if instanton.status != "ok":
-            raise ComputationError(instanton.advice, instanton.status)
-        if not is_automatic(problem):
-            return solver.prefactor(instanton, "0", plan.times)
-        # The instanton's mesh is a coarse one, halved at least twice.
-        coarse = on_mesh(instanton.problem, instanton.problem.mesh.coarsened(4 if problem.auto_steps else 1))
-        limit = solver.limit(instanton, 0, automatic_demand(problem), True, coarse)
-    assert limit.finest.prefactor is not None
-    return dataclasses.replace(with_value(limit.finest.prefactor, float(limit.values[1])), error=float(limit.errors[1]))
+    with limited_to(level.resources.threads):
+        instanton = share_instanton(level, instanton, team)
+        refiner = Solver(instanton.level, plan, team).refiner
+        require_ok(instanton)
+        start = instanton.level
+        if level.accuracy.auto_steps:
+            # The instanton's mesh is a coarse one, halved at least twice.
+            start = start.with_mesh(start.mesh.coarsened(4))
+        limit = refiner.limit(instanton, 0, with_prefactor=True, start=start)
+    result = dataclasses.replace(prefactor_of(limit), findings=limit.findings)
+    if level.accuracy.automatic:
+        return dataclasses.replace(result, error=float(limit.errors[1]))
+    return result

@@ -15,12 +15,14 @@ from .._core.monitor import UNWATCHED, Monitor, State, Together
 from .._core.parallel import ALONE, Team
 from .._core.progress import Progress
 from .._core.threads import limited_to
-from .._dynamics.problem import Problem
-from .._dynamics.variants import split_over
+from .._core.version import FORMAT_VERSION
+from .._dynamics.level import Level
+from .._dynamics.problem import split_over
 from .._instanton.finder import require_memory
 from .._prefactor.methods import METHODS, ON_SLABS, choose, expected_sizes
+from .plan import Plan
 from .point import Point
-from .solver import Plan, Solver
+from .solver import Solver
 
 MAX_TARGETS = 10**5
 _log = logging.getLogger("spectral_instanton")
@@ -50,9 +52,9 @@ class Ledger:
             self.progress.update()
 
 
-def target_rows(problem: Problem, targets: Any) -> Array:
+def target_rows(level: Level, targets: Any) -> Array:
     """Targets as (count, d′)."""
-    rows, size = finite_array("targets", targets) + 0.0, problem.observable_size
+    rows, size = finite_array("targets", targets) + 0.0, level.model.observable.size
     if rows.ndim < 2 and (size == 1 or rows.size == size):
         rows = rows.reshape(-1, size)
     if rows.ndim != 2 or rows.shape[1] != size:
@@ -63,52 +65,52 @@ def target_rows(problem: Problem, targets: Any) -> Array:
     return rows
 
 
-def check_fit(problem: Problem, plan: Plan, ranks: int) -> tuple[str, float]:
+def check_fit(level: Level, plan: Plan, ranks: int) -> tuple[str, float]:
     """The prefactor method and the bytes that a rank needs. Refuses a plan that cannot fit."""
-    planner, ranks = problem.planner, ranks if problem.planner.slabs == 1 else 1
+    planner, ranks = level.planner, ranks if level.planner.slabs == 1 else 1
     method, needed = "", float(require_memory(planner, plan.search))
     if plan.prefactor is not None:
-        planner = expected_sizes(problem, plan.prefactor)
+        planner = expected_sizes(level, plan.prefactor)
         method = choose(planner, plan.prefactor.method, ranks)
         needed = max(needed, METHODS[method].cost(planner, ranks).memory)
     return method, planner.search_bytes + needed
 
 
-def _shares_columns(problem: Problem, plan: Plan, targets: int, ranks: int) -> bool:
+def _shares_columns(level: Level, plan: Plan, targets: int, ranks: int) -> bool:
     if ranks == 1 or plan.split != "auto" or plan.prefactor is None:
         return plan.split == "columns"
     method = "low-rank" if plan.prefactor.method == "auto" else plan.prefactor.method
-    return expected_sizes(problem, plan.prefactor).shares_columns(METHODS[method].cost, targets, ranks)
+    return expected_sizes(level, plan.prefactor).shares_columns(METHODS[method].cost, targets, ranks)
 
 
-def _with_slabs(problem: Problem, plan: Plan, targets: int, team: Team) -> Problem:
+def _with_slabs(level: Level, plan: Plan, targets: int, team: Team) -> Level:
     """Split, if that is asked for, or is the quickest or the only way."""
-    if plan.split == "fields" or team.size == 1 or problem.planner.slabs > 1:
-        return split_over(problem, team) if team.size > 1 and problem.planner.slabs == 1 else problem
+    if plan.split == "fields" or team.size == 1 or level.planner.slabs > 1:
+        return split_over(level, team) if team.size > 1 and level.planner.slabs == 1 else level
     if plan.split != "auto" or plan.times or (plan.prefactor and plan.prefactor.method not in ("auto", *ON_SLABS)):
-        return problem
+        return level
     try:
-        team.each(lambda: check_fit(problem, plan, team.size))
-        sizes = expected_sizes(problem, plan.prefactor) if plan.prefactor else problem.planner
+        team.each(lambda: check_fit(level, plan, team.size))
+        sizes = expected_sizes(level, plan.prefactor) if plan.prefactor else level.planner
         wanted = team.broadcast(
             sizes.prefers_slabs(METHODS[ON_SLABS[0]].cost if plan.prefactor else None, targets, team.size)
         )
     except InputError:
         wanted = True
     with contextlib.suppress(InputError):
-        return split_over(problem, team) if wanted else problem
-    return problem
+        return split_over(level, team) if wanted else level
+    return level
 
 
-def sweep(problem: Problem, targets: Array, plan: Plan, team: Team, ledger: Ledger) -> None:
+def sweep(level: Level, targets: Array, plan: Plan, team: Team, ledger: Ledger) -> None:
     """Solve the targets that the ledger lacks. Each is recorded by one rank."""
     distinct = np.unique(targets, axis=0)
     pending = team.leader(lambda: [ledger.finished(target) is None for target in distinct])
     if not any(pending):
         return
-    problem = _with_slabs(problem, plan, sum(pending), team)
-    slabs = problem.planner.slabs > 1
-    together = slabs or _shares_columns(problem, plan, sum(pending), team.size)
+    level = _with_slabs(level, plan, sum(pending), team)
+    slabs = level.planner.slabs > 1
+    together = slabs or _shares_columns(level, plan, sum(pending), team.size)
     # With slabs every rank does all that a lone one would.
     crew, recorders = team if together and not slabs else ALONE, team if together else ALONE
     if team.size > 1:
@@ -135,10 +137,10 @@ def sweep(problem: Problem, targets: Array, plan: Plan, team: Team, ledger: Ledg
         solver.finder.look_around(distinct)
         return solver.finder.survey.state()
 
-    with limited_to(problem.threads):
-        solver = Solver(problem, plan, crew)
+    with limited_to(level.resources.threads):
+        solver = Solver(level, plan, crew)
         if solver.finder.wants_survey:
-            key = hashlib.sha256(distinct.tobytes()).hexdigest()
+            key = f"format {FORMAT_VERSION}, {hashlib.sha256(distinct.tobytes()).hexdigest()}"
             solver.finder.survey.restore(team.leader(lambda: ledger.noted("survey", key, survey)))
         order = team.leader(lambda: solver.finder.order(distinct)) if not slabs else solver.finder.order(distinct)
         team.each(lambda: work(solver))

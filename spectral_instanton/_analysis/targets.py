@@ -9,7 +9,7 @@ import numpy as np
 from .._core.arrays import Array
 from .._core.errors import ComputationError, InputError
 from .._core.monitor import UNWATCHED, Monitor
-from .._dynamics.problem import Problem
+from .._dynamics.level import Level
 from .._instanton.finder import Finder
 from .._instanton.search import SearchOptions
 
@@ -18,10 +18,10 @@ _MOST_ON_A_SIDE, _FEWEST_ON_A_SIDE = 300, 8
 _log = logging.getLogger("spectral_instanton")
 
 
-def require_scalar(problem: Problem) -> None:
-    if problem.planner.slabs > 1:
+def require_scalar(level: Level) -> None:
+    if level.planner.slabs > 1:
         raise InputError("automatic targets are chosen on one rank: with split fields, list the targets")
-    if problem.observable_size > 1:
+    if level.model.observable.size > 1:
         raise InputError("automatic targets need a scalar observable: list the targets")
 
 
@@ -71,11 +71,11 @@ def _side(finder: Finder, start: float, step: float, sign: int, needed: float, m
 
 
 def automatic_targets(
-    problem: Problem, options: SearchOptions, noise: Sequence[float], probability: float, monitor: Monitor = UNWATCHED
+    level: Level, options: SearchOptions, noise: Sequence[float], probability: float, monitor: Monitor = UNWATCHED
 ) -> Array:
     """As rows. They reach to where exp(−action/ε) is `probability` for the largest ε, and resolve the smallest too."""
-    require_scalar(problem)
-    finder, needed = Finder(problem, options), 1.02 * max(noise) * -math.log(probability)
+    require_scalar(level)
+    finder, needed = Finder(level, options), 1.02 * max(noise) * -math.log(probability)
     typical, spread = float(finder.outward.anchor.target[0]), finder.outward.spread(min(noise))
     step = _round(spread)
     middle = typical if finder.outward.degenerate else _multiple(round(typical / step), step)

@@ -1,27 +1,30 @@
-"""How results show themselves. The drawing is done in `_output`, which is loaded only when it is asked for."""
+"""How results show themselves."""
 
 import html
-import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
-
-import numpy as np
 
 _MOST_ROWS = 60
 
 
 class Shown:
+    """The drawing is done in a higher layer, which the package puts here when it is imported."""
+
+    plotter: Callable[..., Any]
+    converter: Callable[..., Any]
+
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw on Matplotlib axes, by default those of a new figure, and return them. See docs/api.md."""
-        return importlib.import_module("spectral_instanton._output.plots").plot(self, ax, **options)
+        return Shown.plotter(self, ax, **options)
 
     def to_xarray(self) -> Any:
         """The same numbers as an `xarray.Dataset`."""
-        return importlib.import_module("spectral_instanton._output.datasets").dataset(self)
+        return Shown.converter(self)
 
 
 def html_table(captions: Sequence[str], titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """Of a long table, the ends and the rows that have something in their last column."""
+    import numpy as np  # not at the top: `--help` imports this file
 
     def line(cells: Sequence[Any], tag: str) -> str:
         texts = (cell if isinstance(cell, str) else ", ".join(f"{x:.7g}" for x in np.ravel(cell)) for cell in cells)

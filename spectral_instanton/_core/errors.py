@@ -8,6 +8,10 @@ class InputError(ValueError):
     """An argument, a setting or an input file cannot be used. The message names the cause."""
 
 
+class TooLarge(InputError):
+    """The work does not fit into the memory. Splitting the fields over ranks may help."""
+
+
 class ComputationError(RuntimeError):
     """A computation gave no trustworthy answer. `status` names the kind, the message says what to try."""
 

@@ -11,6 +11,8 @@ State = dict[str, Any]
 class Monitor:
     """Does nothing. A run directory supplies one that keeps state on disk."""
 
+    keeps_state = False
+
     def checkpoint(self, name: str, snapshot: Callable[[], State], team: Team = ALONE) -> None:
         """Called by all of `team` where the work could resume from `snapshot()`. May raise Stopped."""
 
@@ -26,7 +28,9 @@ class Scoped(Monitor):
     """The same monitor, with the names kept apart from those of other stages."""
 
     def __init__(self, monitor: Monitor, scope: str) -> None:
-        self._monitor, self._scope = monitor, scope
+        self._monitor = monitor
+        self._scope = scope
+        self.keeps_state = monitor.keeps_state
 
     def checkpoint(self, name: str, snapshot: Callable[[], State], team: Team = ALONE) -> None:
         self._monitor.checkpoint(self._scope + name, snapshot, team)

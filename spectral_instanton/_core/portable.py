@@ -12,13 +12,15 @@ _state = threading.local()
 
 
 class Portable:
-    """An object that never changes, and so is its own copy.
+    """An object that never changes, so that a deep copy of what holds it can share it.
 
     It is pickled whole by cloudpickle, which can do lambdas. That also keeps joblib from making its arrays read-only.
     """
 
     def __copy__(self) -> Self:
-        return self
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self

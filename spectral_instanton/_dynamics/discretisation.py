@@ -1,18 +1,16 @@
-"""A problem made ready for compiled loops: plans, weights, scratch and tapes. It belongs to one computation."""
+"""A level made ready for compiled loops: plans, weights, scratch and tapes. It belongs to one computation."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._core.arrays import Array, aligned_zeros, writable
 from .._spectral.transform import fields_of
 from . import sweeps
+from .level import Level
 from .nonlinear_part import Nonlinearity
 from .step import Step
-
-if TYPE_CHECKING:
-    from .problem import Problem
 
 
 class Tape:
@@ -30,12 +28,12 @@ class Tape:
 class Discretisation:
     """The random input is one flat vector of standard normals, with `rank` of them for each step."""
 
-    def __init__(self, problem: "Problem") -> None:
-        self.problem, self.model, self.mesh, self.planner = problem, problem.model, problem.mesh, problem.planner
+    def __init__(self, level: Level) -> None:
+        self.level, self.model, self.mesh, self.planner = level, level.model, level.mesh, level.planner
         model, lanes = self.model, self.planner.lanes
         self.space, self.size, self.steps, self.rank = model.space, model.space.size, self.mesh.steps, model.rank
         self.noise_size = self.steps * self.rank
-        transform, function = self.space.transform(problem.threads), model.pointwise
+        transform, function = self.space.transform(level.resources.threads), model.pointwise
         self.observable = model.observable.using(transform)
         inputs, outputs = function.inputs * transform.points, function.outputs * transform.points
         kernels, self._kept_alive = function.kernels()

@@ -1,5 +1,6 @@
 """An equation, its forcing, observable and initial state as numbers on one space. Never changed, so freely shared."""
 
+import copy
 import functools
 import hashlib
 import math
@@ -11,6 +12,7 @@ from .._core.arrays import Array, padded
 from .._core.errors import InputError
 from .._core.portable import Portable
 from .._physics.equation import Equation
+from .._physics.measurement import Measurement
 from .._physics.noise_factor import NoiseFactor
 from .._physics.setting import Setting
 from .._spectral.transform import Multiplier
@@ -47,6 +49,17 @@ class Model(Portable):
         ]
         parts += [source.maps.a if isinstance(source, Multiplier) else source, function and function.parameters]
         self.digest = hashlib.sha1(b"".join(part.tobytes() for part in parts if part is not None)).digest()
+
+    def starting_from(self, state: Array) -> "Model":
+        other = copy.copy(self)
+        other.initial = state
+        vars(other).pop("probe", None)
+        return other
+
+    def observing(self, observable: Measurement) -> "Model":
+        other = copy.copy(self)
+        other.observable = observable
+        return other
 
     @functools.cached_property
     def parts(self) -> list[tuple[NoiseFactor, slice]]:
@@ -104,10 +117,10 @@ class Models(Portable):
     """The models of one problem on its `first` grid and on others. The last few are kept."""
 
     def __init__(self, equation: Equation, first: Model, initial: Any) -> None:
-        self._equation, self.first, self.initial = equation, first, initial
+        self.equation, self.first, self.initial = equation, first, initial
         self._others: dict[int, tuple[Equation, Model]] = {}
         # See `unsplit`.
-        self.small: Any = None
+        self.small: Models | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_others": {}, "small": None}
@@ -118,14 +131,14 @@ class Models(Portable):
 
     def at(self, points: int) -> tuple[Equation, Model]:
         if points == self.first.space.resolution:
-            return self._equation, self.first
+            return self.equation, self.first
         if (found := self._others.get(points)) is None:
-            if not self._others and self._model(self._equation).digest != self.first.digest:
+            if not self._others and self._model(self.equation).digest != self.first.digest:
                 raise InputError(
                     "a function of this problem gives other values than when the problem was made, as happens if it "
                     "reads the variable of a loop. Bind the value, as in `lambda k, nu=nu: nu * k**2`"
                 )
-            equation = self._equation.replace(points=points)
+            equation = self.equation.replace(points=points)
             found = equation, self._model(equation)
             self._others = dict(
                 [*self._others.items(), (points, found)][-(3 if found[1].space.whole_size > 2**16 else 24) :]

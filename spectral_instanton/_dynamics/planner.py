@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._core.arrays import REAL
-from .._core.errors import InputError
+from .._core.errors import TooLarge
 from .._core.memory import GIB
 
 # The part of the budget that recorded fields may take before paths are recomputed in segments.
@@ -133,7 +133,7 @@ class Planner:
     def require(self, extra: float, what: str, remedy: str) -> None:
         """Refuse work that needs more than there is, beside the search."""
         if not self.fits(extra):
-            raise InputError(
+            raise TooLarge(
                 f"{what} needs about {(self.search_bytes + extra) / GIB:.3g} GiB of memory a rank, but the budget "
                 f"(resources.memory) is {self.budget / GIB:.3g} GiB: {remedy}"
             )

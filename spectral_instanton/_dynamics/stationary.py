@@ -4,8 +4,8 @@ A path that starts in that state at −T has a density that differs from the sta
 observable forgets. Refinement then doubles the window for each target until the results agree.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from .._core.arrays import Array, norm
 from .._core.errors import InputError
 from . import sweeps
 from .discretisation import Discretisation
+from .level import Level
 from .mesh import Mesh
-from .model import Model
+from .model import Model, Models
 from .path import Path
 
 _MOST_STEPS, _DOUBLINGS = 2**15, 60
 _NONE = "there is no stationary density about a stable state"
-OnMesh = Callable[[Mesh], Discretisation]
 
 
 def require_steady(model: Model, random_initial: bool) -> None:
@@ -36,9 +36,14 @@ def _sizes(model: Model, state: Array) -> Array:
     return np.sqrt(model.space.by_field(state**2).sum(axis=-1))
 
 
-def short_time(model: Model, on: OnMesh) -> float:
+def _on_even_steps(level: Level, duration: float, steps: int) -> Discretisation:
+    return Discretisation(level.with_mesh(Mesh.even(duration, steps, exponential=True)))
+
+
+def short_time(level: Level) -> float:
     """About the shortest in the problem, or else any."""
-    discrete = on(Mesh.even(1.0, 1))
+    model = level.model
+    discrete = Discretisation(level.with_mesh(Mesh.even(1.0, 1)))
     direction = model.probe - model.initial
     change = model.linear.apply(direction) + discrete.operator(
         sweeps.TANGENT, direction, discrete.base_at(model.initial)
@@ -46,14 +51,15 @@ def short_time(model: Model, on: OnMesh) -> float:
     return 0.1 * norm(direction) / norm(change) if 0 < norm(change) < math.inf else 1.0
 
 
-def stable_state(model: Model, on: OnMesh, start: Array | None = None) -> Array:
+def stable_state(level: Level, start: Array | None = None) -> Array:
     """Where a state, by default the initial one, goes without noise, in stretches of doubling length."""
+    model = level.model
     state = model.initial if start is None else start
-    duration, steps, reach = short_time(model, on), 8, _sizes(model, 0 * model.initial)
+    duration, steps, reach = short_time(level), 8, _sizes(model, 0 * model.initial)
 
     def run(count: int, factor: float = 1.0) -> Array:
         end = factor * state[None]
-        sweeps.forward(on(Mesh.even(duration, count, True)).step, end, sweeps.NO_ROWS, 0, count, sweeps.NO_TAPE)
+        sweeps.forward(_on_even_steps(level, duration, count).step, end, sweeps.NO_ROWS, 0, count, sweeps.NO_TAPE)
         return end[0]
 
     with np.errstate(all="ignore"):
@@ -113,23 +119,34 @@ class _Memory:
         return parts[: len(free.gradient), -1], np.r_[0, shares], np.maximum(after / np.maximum(before, 1e-300), 1)
 
 
-def window(model: Model, on: OnMesh, tolerance: float) -> float:
+def window(level: Level) -> float:
     """A weak mode that is slow adds little at first, so the search goes on until nothing at all is added."""
-    duration, steps, growth, memory = short_time(model, on), 16, np.ones(1), _Memory()
+    duration, steps, growth, memory = short_time(level), 16, np.ones(1), _Memory()
     with np.errstate(all="ignore"):
         for _ in range(_DOUBLINGS):
-            coarse, _, rough_growth = memory(on(Mesh.even(duration, steps, True)))
-            fine, shares, growth = memory(on(Mesh.even(duration, 2 * steps, True)))
+            coarse, _, rough_growth = memory(_on_even_steps(level, duration, steps))
+            fine, shares, growth = memory(_on_even_steps(level, duration, 2 * steps))
             if not np.allclose(np.r_[coarse, rough_growth], np.r_[fine, growth], rtol=0.1, atol=0):
                 if (steps := 2 * steps) > _MOST_STEPS:
                     break
             elif growth.max() > 1e4:
                 break
             elif shares[steps] < 1e-11 and (shares[-1] or growth.max() < 1.01):
-                start = np.interp(math.log(tolerance / 100), np.log(shares + 1e-300), np.linspace(-1, 0, len(shares)))
+                start = np.interp(
+                    math.log(level.accuracy.tolerance / 100), np.log(shares + 1e-300), np.linspace(-1, 0, len(shares))
+                )
                 return -duration * start if shares[-1] else duration
             else:
                 duration *= 2
     if not growth.max() < 1e3:
         raise InputError(f"{_NONE}: the state that the path without noise ends in is unstable")
     raise InputError(f"{_NONE}: the observable feels a neutral mode, which diffuses for ever, or one far too slow")
+
+
+def about_the_stable_state(level: Level) -> Level:
+    """The level that starts from the stable state, and early enough."""
+    setting = level.model.setting
+    initial = level.model.to_physical(stable_state(level))
+    model = Model(setting, setting.factors(), initial)
+    settled = dataclasses.replace(level, model=model, models=Models(level.equation, model, initial))
+    return settled.with_mesh(Mesh.even(window(settled), level.steps, level.mesh.exponential))

@@ -9,6 +9,7 @@ from .._core.arrays import Array, norm, padded
 from .._core.errors import InputError
 from . import sweeps
 from .discretisation import Discretisation
+from .level import Level
 from .problem import Problem
 
 
@@ -29,15 +30,15 @@ def check_derivatives(
     Returns the relative errors of the tests `tangent`, `adjoint`, `hessian` and `symmetry`. Raises
     InputError, naming the tests, if any exceeds the tolerance.
     """
-    space, random = problem.model.space, np.random.default_rng(seed)
+    return _derivative_errors(problem.level, state, tolerance, seed)
+
+
+def _derivative_errors(level: Level, state: ArrayLike | None, tolerance: float, seed: int) -> dict[str, float]:
+    space, random = level.model.space, np.random.default_rng(seed)
     directions = random.standard_normal((4, space.size))
     shift, v, w, p = (space.to_state(space.to_physical(x / norm(x))) for x in directions)
-    u = (
-        problem.model.initial + shift
-        if state is None
-        else padded(problem.model.shown.checked(np.ravel(state)), space.size)
-    )
-    discrete = Discretisation(problem)
+    u = level.model.initial + shift if state is None else padded(level.model.shown.checked(np.ravel(state)), space.size)
+    discrete = Discretisation(level)
     apply, base = discrete.operator, discrete.base_at(u)
     tangent, curved = apply(sweeps.TANGENT, v, base), discrete.hessian(v, base, p)
     errors = {
@@ -52,7 +53,7 @@ def check_derivatives(
     return errors
 
 
-def check_if_hand_written(problem: Problem) -> None:
+def check_if_hand_written(level: Level) -> None:
     """A slip in an adjoint would give wrong numbers that look right, so hand-written ones are always tested."""
-    if problem.model.pointwise.hand_written:
-        check_derivatives(problem, tolerance=1e-4)
+    if level.model.pointwise.hand_written:
+        _derivative_errors(level, None, 1e-4, 0)

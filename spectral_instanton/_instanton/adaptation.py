@@ -8,9 +8,9 @@ import numpy as np
 from .._core import checks
 from .._core.arrays import Array
 from .._core.errors import ComputationError, InputError
+from .._dynamics.level import Level
 from .._dynamics.mesh import Mesh
 from .._dynamics.path import Momenta, Path
-from .._dynamics.problem import Problem, is_automatic, on_mesh
 from .._dynamics.step_errors import build_up_time, clock_limits, step_errors
 from .._spectral.grid import MAX_POINTS
 from .optimisers import settle
@@ -18,6 +18,8 @@ from .resolution import TAIL_NODES, action_of_drift, spectral_tail
 from .search import Iterate, Search, waypoint_of
 
 MAX_AUTO_STEPS = 2**17
+# An automatic grid grows by at least this factor, which takes it through 16, 24, 32, 48, 64, … points.
+GRID_GROWTH = 1.3
 _FEWEST_STEPS, _MOST_FREE_STEPS, _ROUNDS = 6, MAX_AUTO_STEPS // 20, 14
 # Beyond this relative error in the rate of a fluctuation, an explicit step is near its limit of stability.
 _STABLE = 0.12
@@ -30,9 +32,9 @@ def _allowed_error(tolerance: float) -> float:
 
 def _longest_steps(search: Search, path: Path, momenta: Momenta, action: float) -> Array:
     """For each step, the length that would meet the allowed error."""
-    discrete, problem = path.discrete, path.discrete.problem
-    mesh, allowed = discrete.mesh, _allowed_error(problem.tolerance)
-    _, errors, rates, memory = step_errors(path, search.discrete(on_mesh(problem, mesh.halved)), momenta)
+    discrete, level = path.discrete, path.discrete.level
+    mesh, allowed = discrete.mesh, _allowed_error(level.accuracy.tolerance)
+    _, errors, rates, memory = step_errors(path, search.discrete(level.with_mesh(mesh.halved)), momenta)
     roots = np.nan_to_num(errors / action if action else 0 * errors, nan=1, posinf=1) ** (1 / 3)
     # The absolute values overstate the error several times.
     parts = roots * np.sqrt(roots.sum() / (3 * allowed))
@@ -41,17 +43,17 @@ def _longest_steps(search: Search, path: Path, momenta: Momenta, action: float) 
     parts = np.maximum(parts, np.sqrt(rates * np.maximum(memory / allowed, 1 / _STABLE)))
     longest = np.minimum(mesh.lengths / np.clip(parts, 0.25, 16), mesh.duration / _FEWEST_STEPS)
     weight = np.sqrt(memory[0] * mesh.duration / mesh.lengths[0])
-    layer = max(build_up_time(discrete), 10 * problem.tolerance * mesh.duration / max(weight, 1e-9))
+    layer = max(build_up_time(discrete), 10 * level.accuracy.tolerance * mesh.duration / max(weight, 1e-9))
     longest[0] = min(longest[0], max(layer, mesh.lengths[0] / 4))
-    if (gap := discrete.model.linear.gap) * mesh.duration * problem.tolerance < 30:
+    if (gap := discrete.model.linear.gap) * mesh.duration * level.accuracy.tolerance < 30:
         # Noise that passes through a fast unknown arrives late. Long steps all miss that alike.
         longest[-1] = min(longest[-1], max(2 / max(gap, 1e-300), mesh.lengths[-1] / 16))
     return np.minimum(longest, np.maximum(clock_limits(discrete), mesh.lengths / 8))
 
 
-def better_problem(search: Search, path: Path, at: Iterate | None, may_coarsen: bool) -> Problem | None:
+def better_level(search: Search, path: Path, at: Iterate | None, may_coarsen: bool) -> Level | None:
     """The problem on a mesh and grid that suit the path, unless its own do. `at` is None where ∇F vanishes."""
-    discrete, problem = path.discrete, path.discrete.problem
+    discrete, level = path.discrete, path.discrete.level
     mesh = discrete.mesh
     slope, action = np.zeros(len(path.value)), 0.0
     if at is not None:
@@ -59,74 +61,72 @@ def better_problem(search: Search, path: Path, at: Iterate | None, may_coarsen: 
         if action < (least := 1e-2 * action_of_drift(path, at.inverse_gram)):
             slope, action = np.sqrt(2 * least * at.inverse_gram.diagonal()), least
     momenta = Momenta(path, slope)
-    tail = spectral_tail(path, momenta.at(mesh.spread(TAIL_NODES))) if problem.auto_points else 0.0
-    if tail > min(50 * problem.tolerance, 0.02):
-        return finer_grid(problem, path.final, 1.3)
-    if not problem.auto_steps:
+    tail = spectral_tail(path, momenta.at(mesh.spread(TAIL_NODES))) if level.accuracy.auto_points else 0.0
+    if tail > min(50 * level.accuracy.tolerance, 0.02):
+        return finer_grid(level, path.final, GRID_GROWTH)
+    if not level.accuracy.auto_steps:
         return None
     longest = _longest_steps(search, path, momenta, action)
     needed = float((mesh.lengths / longest).sum())
     fine_enough = (mesh.lengths < 1.5 * longest).all() and needed < 1.1 * mesh.steps
     if fine_enough and not (may_coarsen and needed < 0.6 * mesh.steps):
         return None
-    return with_steps(
-        problem, mesh.graded(0.93 * (longest if may_coarsen else np.minimum(longest, 1.1 * mesh.lengths)))
-    )
+    return with_steps(level, mesh.graded(0.93 * (longest if may_coarsen else np.minimum(longest, 1.1 * mesh.lengths))))
 
 
-def with_steps(problem: Problem, mesh: Mesh) -> Problem:
+def with_steps(level: Level, mesh: Mesh) -> Level:
     if mesh.steps > MAX_AUTO_STEPS:
         raise ComputationError(
             f"more than {MAX_AUTO_STEPS} steps would be needed: move stiff linear terms into `linear`, raise "
             "time.tolerance, or give time.steps",
             "unresolved",
         )
-    return on_mesh(problem, mesh)
+    return level.with_mesh(mesh)
 
 
-def finer_grid(problem: Problem, state: Array, factor: float) -> Problem:
-    space = problem.model.space
+def finer_grid(level: Level, state: Array, factor: float) -> Level:
+    space = level.model.space
     points = space.finer_resolution(state, factor)
     try:
         checks.count("points", points, 1, MAX_POINTS[space.dimension])
-        problem.planner.scaled((points / space.resolution) ** space.dimension).require(
+        level.planner.scaled((points / space.resolution) ** space.dimension).require(
             0, f"a grid of {points} points", "raise the tolerance or resources.memory"
         )
-        return on_mesh(problem, problem.mesh, points)
+        return level.with_points(points)
     except InputError as error:
         raise ComputationError(f"the grid cannot be refined: {error}", "unresolved") from None
 
 
 def adapted(search: Search, found: Iterate, tolerance: float | None = None) -> Iterate:
     """The same stationary point on a mesh and grid that suit it."""
-    for turn in range(_ROUNDS if is_automatic(found.problem) else 0):
-        if (better := better_problem(search, found.path, found, turn < 3)) is None:
+    for turn in range(_ROUNDS if found.level.accuracy.automatic else 0):
+        if (better := better_level(search, found.path, found, turn < 3)) is None:
             break
         found = settle(search, waypoint_of(found), better, tolerance)
     return found
 
 
-def free_path(search: Search, problem: Problem) -> Path:
+def free_path(search: Search, level: Level) -> Path:
     """The path without noise, on a mesh and grid that suit it. It need not be finite."""
     ends: list[int] = []
     for turn in range(3 * _ROUNDS):
         search.monitor.checkpoint("search", dict)
-        discrete = search.discrete(problem)
+        discrete = search.discrete(level)
         path, better = Path(discrete, np.zeros(discrete.noise_size)), None
-        if path.finite and is_automatic(problem):
+        if path.finite and level.accuracy.automatic:
             try:
                 at = Iterate(path, path.value)
             except ComputationError:
                 at = None
             # The action vanishes here, so the demand can be out of all proportion. Each target adapts its own mesh.
-            better = better_problem(search, path, at, False) if discrete.steps < _MOST_FREE_STEPS else None
-        elif problem.auto_steps and discrete.steps < MAX_AUTO_STEPS:
+            better = better_level(search, path, at, False) if discrete.steps < _MOST_FREE_STEPS else None
+        elif level.accuracy.auto_steps and discrete.steps < MAX_AUTO_STEPS:
             # An unstable step overflows ever sooner as it is halved, and a true singularity at the same time.
-            nodes = discrete.mesh.nearest(np.linspace(-problem.duration, 0, 17))
+            nodes = discrete.mesh.nearest(np.linspace(-level.duration, 0, 17))
             ends.append(int(discrete.space.all_finite(discrete.states(path.noise, nodes)).sum()))
             if turn < 8 or ends[-1] < 2 or len(set(ends[-4:])) > 1:
-                better = on_mesh(problem, discrete.mesh.halved)
+                better = level.with_mesh(discrete.mesh.halved)
         if better is None:
             break
-        problem = better
+        level = better
     return path

@@ -7,9 +7,9 @@ import numpy as np
 from .._core.arrays import Array, norm
 from .._core.errors import ComputationError
 from .._dynamics.discretisation import Discretisation
+from .._dynamics.level import FIRST_STEPS, Level
 from .._dynamics.mesh import Mesh
 from .._dynamics.path import Path
-from .._dynamics.problem import FIRST_STEPS, Problem, is_automatic, on_mesh
 from .adaptation import adapted, free_path, with_steps
 from .lbfgs import lbfgs
 from .optimisers import OPTIMISERS, TRUST, settle
@@ -41,20 +41,19 @@ class Continuation:
         # At a degenerate origin, such as zero energy, ∇F vanishes and ξ grows as the root of the distance.
         self.degenerate = False
         if anchor is None:
-            problem = search.problem
-            if is_automatic(problem):
-                first = Mesh.even(problem.duration, FIRST_STEPS, True) if problem.auto_steps else problem.mesh
-                problem = on_mesh(
-                    problem, first, problem.models.first.space.resolution if problem.auto_points else None
-                )
-            path = free_path(search, problem)
+            level = search.level
+            if level.accuracy.auto_steps:
+                level = level.with_mesh(Mesh.even(level.duration, FIRST_STEPS, exponential=True))
+            if level.accuracy.auto_points:
+                level = level.with_points(level.models.first.space.resolution)
+            path = free_path(search, level)
             if not path.finite:
-                remedy = "" if problem.auto_steps else "raise time.steps, or "
+                remedy = "" if level.accuracy.auto_steps else "raise time.steps, or "
                 raise ComputationError(
                     f"the path blows up even without noise: {remedy}check the equation's signs and the initial state",
                     "blow-up",
                 )
-            anchor = Waypoint(path.value, path.noise, path.discrete.problem)
+            anchor = Waypoint(path.value, path.noise, path.discrete.level)
             try:
                 origin = Iterate(path, path.value)
                 self._response = origin.inverse_gram @ origin.gradient
@@ -71,7 +70,7 @@ class Continuation:
         """About how far weak noise of this strength moves a scalar observable. At a degenerate origin, much less."""
         if self._response is not None:
             return math.sqrt(noise) / norm(self._response)
-        discrete = self.search.discrete(self.anchor.problem)
+        discrete = self.search.discrete(self.anchor.level)
         values = [Path(discrete, math.sqrt(noise) / 4 * random_start(discrete, (i,))).value for i in range(4)]
         if not 0 < (spread := float(np.abs(values - self.anchor.target).max())) < math.inf:
             raise unreachable("the observable does not respond to the noise")
@@ -80,8 +79,8 @@ class Continuation:
     def keep_grid(self, target: Array, points: int) -> None:
         """Go on from this target with the grid that it turned out to need."""
         if self._history and np.array_equal((last := self._history[-1]).target, target):
-            problem = on_mesh(last.problem, last.problem.mesh, points)
-            self._history[-1] = Waypoint(target, last.on(problem), problem)
+            level = last.level.with_points(points)
+            self._history[-1] = Waypoint(target, last.on(level), level)
 
     def _position(self, waypoint: Waypoint, line: Array) -> float:
         """Where a point lies between the anchor (0) and the target (1); NaN if it lies elsewhere."""
@@ -94,7 +93,7 @@ class Continuation:
     def _linear_range(self, line: Array) -> float:
         """How far along the line the observable answers the noise about linearly. One test could pass by chance."""
         assert self._response is not None
-        discrete, direction = self.search.discrete(self.anchor.problem), line @ self._response
+        discrete, direction = self.search.discrete(self.anchor.level), line @ self._response
         position, passed = 1.0, 0
         while passed < 3 and position > 1e-12:
             self.search.monitor.checkpoint("search", dict)
@@ -107,18 +106,18 @@ class Continuation:
         """Extrapolate by a polynomial through points that are not too close together for the step."""
         if len(known) == 1 and self._response is not None:
             return position * line @ self._response
-        power, problem = 0.5 if self.degenerate else 1.0, known[-1][1].problem
+        power, level = 0.5 if self.degenerate else 1.0, known[-1][1].level
         here, step = position**power, position**power - known[-1][0] ** power
         chosen = [(known[-1][0] ** power, known[-1][1])]
         for place, point in [(place**power, point) for place, point in reversed(known[:-1])]:
             # A high degree would magnify the differences between meshes.
-            most = _PREDICTOR_POINTS if point.problem.mesh is problem.mesh else 2
+            most = _PREDICTOR_POINTS if point.level.mesh is level.mesh else 2
             if chosen[-1][0] - place > step / 3 and len(chosen) < most:
                 chosen.append((place, point))
         if len(chosen) == 1 and len(known) > 1:
             chosen.append((0.0, known[0][1]))
         weights = [math.prod((here - b) / (a - b) for b, _ in chosen if b != a) for a, _ in chosen]
-        return np.array(weights) @ np.array([point.on(problem) for _, point in chosen])
+        return np.array(weights) @ np.array([point.on(level) for _, point in chosen])
 
     def reach(self, target: Array, may_jump: bool = True) -> Iterate:
         search, line = self.search, target - self.anchor.target
@@ -140,7 +139,7 @@ class Continuation:
             position = 1.0 if last else known[-1][0] + step
             guess, aim = self._predict(known, position, line), target if last else self.anchor.target + position * line
             tolerance = search.tolerance if last else max(_WAYPOINT_TOLERANCE, search.tolerance)
-            goal = Goal(known[-1][1].problem, aim, guess, tolerance, TRUST * norm(guess))
+            goal = Goal(known[-1][1].level, aim, guess, tolerance, TRUST * norm(guess))
             try:
                 found = OPTIMISERS[search.options.method](search, goal)
                 close = norm(found.noise - guess) < goal.radius / 3
@@ -164,22 +163,22 @@ class Continuation:
 
     def _jump(self, start: Waypoint, failure: ComputationError | None) -> Iterate:
         """Descend to the target from the end of the branch, or from a random noise if there is no branch."""
-        search, problem = self.search, start.problem
+        search, level = self.search, start.level
         for attempts_left in (2, 1, 0):
             try:
-                noise = start.on(problem) if start.noise.any() else self._start_without_slope(problem, start.target)
-                found = adapted(search, lbfgs(search, Goal(problem, start.target, noise, search.tolerance)))
+                noise = start.on(level) if start.noise.any() else self._start_without_slope(level, start.target)
+                found = adapted(search, lbfgs(search, Goal(level, start.target, noise, search.tolerance)))
                 break
             except ComputationError as error:
-                if not (attempts_left and problem.auto_steps and error.status in ("blow-up", "not-converged")):
+                if not (attempts_left and level.accuracy.auto_steps and error.status in ("blow-up", "not-converged")):
                     raise (failure if failure and failure.status == "blow-up" else error) from None
-                problem = with_steps(problem, problem.mesh.halved.halved)
+                level = with_steps(level, level.mesh.halved.halved)
         self.remember(waypoint_of(found), alone=True)
         return found
 
-    def _start_without_slope(self, problem: Problem, target: Array) -> Array:
+    def _start_without_slope(self, level: Level, target: Array) -> Array:
         """A noise that moves the observable towards the target, by about the right amount."""
-        discrete, line = self.search.discrete(problem), target - self.anchor.target
+        discrete, line = self.search.discrete(level), target - self.anchor.target
         finite = False
         for attempt in range(8):
             direction = random_start(discrete, (self.search.options.seed, attempt // 2)) * (-1) ** attempt
@@ -198,7 +197,5 @@ class Continuation:
                 if high < 1.01 * low:
                     break
         raise (
-            unreachable("no noise was found that moves the observable towards the target")
-            if finite
-            else blow_up(problem)
+            unreachable("no noise was found that moves the observable towards the target") if finite else blow_up(level)
         )

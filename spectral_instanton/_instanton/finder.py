@@ -1,29 +1,32 @@
 """Instantons for a sequence of targets."""
 
 import contextlib
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from .._core.arrays import Array, finite_array, norm
+from .._core.codec import cached, shared
 from .._core.errors import ComputationError, InputError, numerical_failures
 from .._core.monitor import UNWATCHED, Monitor
+from .._dynamics.level import Level
 from .._dynamics.mesh import Mesh
 from .._dynamics.path import Path
 from .._dynamics.planner import Planner
-from .._dynamics.problem import Problem, checked_target, is_automatic, on_mesh
-from .._dynamics.variants import layout_of, with_layout
+from .._dynamics.problem import checked_target
 from .._dynamics.verify import check_if_hand_written
 from .adaptation import adapted
+from .basin import require_basin
 from .branches import explore
 from .continuation import Continuation
 from .history import NoiseHistory, stored_histories
-from .instanton import Instanton, as_waypoint, from_state, history_of, to_state
+from .instanton import Instanton, as_waypoint, history_of
 from .optimisers import settle
-from .resolution import MORE_POINTS, MORE_STEPS, assess
+from .resolution import MORE_STEPS, coarseness
 from .search import Iterate, Search, SearchOptions, Waypoint, waypoint_of
 from .survey import UNSEARCHED, Survey
-from .unstable import require_basin, sensitive, through
+from .unstable import sensitive, through
 
 
 def require_memory(planner: Planner, options: SearchOptions) -> int:
@@ -33,41 +36,37 @@ def require_memory(planner: Planner, options: SearchOptions) -> int:
     return needed
 
 
-def _start_from(problem: Problem, target: Any, history: NoiseHistory, points: int) -> Waypoint | None:
+def _start_from(level: Level, target: Any, history: NoiseHistory, points: int) -> Waypoint | None:
     """What is automatic is taken over from the start."""
-    mesh = problem.mesh
-    if problem.auto_steps and (problem.stationary or history.mesh.duration == problem.duration):
+    mesh = level.mesh
+    if level.accuracy.auto_steps and (level.accuracy.stationary or history.mesh.duration == level.duration):
         mesh = Mesh(history.mesh.duration, history.mesh.lengths, exponential=True)
-    elif problem.auto_steps:
-        mesh = Mesh.even(problem.duration, history.mesh.steps, exponential=True)
-    if is_automatic(problem):
-        problem = on_mesh(problem, mesh, max(points, problem.model.space.resolution) if problem.auto_points else None)
-    noise = history.for_problem(problem)
-    return None if noise is None else Waypoint(target, noise.ravel(), problem)
+    elif level.accuracy.auto_steps:
+        mesh = Mesh.even(level.duration, history.mesh.steps, exponential=True)
+    if level.accuracy.auto_steps:
+        level = level.with_mesh(mesh)
+    if level.accuracy.auto_points:
+        level = level.with_points(max(points, level.points))
+    noise = history.for_level(level)
+    return None if noise is None else Waypoint(target, noise.ravel(), level)
 
 
-def _as_starts(problem: Problem, start: Any) -> list[Waypoint]:
+def _as_starts(level: Level, start: Any) -> list[Waypoint]:
     """Everything in `start`. A bare noise has the target None."""
     if start is None:
         return []
     earlier = [start] if hasattr(start, "status") and hasattr(start, "residual") else getattr(start, "points", None)
     if earlier is None:
         noise = finite_array("start", start)
-        if noise.shape[1:] != (problem.rank,) or not (
-            len(noise) if problem.auto_steps else len(noise) == problem.steps
+        if noise.shape[1:] != (level.rank,) or not (
+            len(noise) if level.accuracy.auto_steps else len(noise) == level.steps
         ):
-            raise InputError(f"a start must be a result, or a noise of shape {(problem.steps, problem.rank)}")
-        own = problem.mesh.steps == len(noise)
-        history = NoiseHistory(
-            noise, problem.model.labels, problem.mesh if own else Mesh.even(problem.duration, len(noise))
-        )
+            raise InputError(f"a start must be a result, or a noise of shape {(level.steps, level.rank)}")
+        own = level.steps == len(noise)
+        history = NoiseHistory(noise, level.model.labels, level.mesh if own else Mesh.even(level.duration, len(noise)))
         solved: list[tuple[Any, NoiseHistory, int]] = [(None, history, 0)]
     else:
-        solved = [
-            (one.target, history_of(one), one.problem.model.space.resolution)
-            for one in earlier
-            if isinstance(one, Instanton)
-        ]
+        solved = [(one.target, history_of(one), one.level.points) for one in earlier if isinstance(one, Instanton)]
         solved += [
             (one.target, history, one.points)
             for one in earlier
@@ -76,18 +75,18 @@ def _as_starts(problem: Problem, start: Any) -> list[Waypoint]:
         ]
         if not solved:
             raise InputError("the start holds no converged instanton")
-    found = (_start_from(problem, None if a is None else checked_target(problem, a), h, n) for a, h, n in solved)
+    found = (_start_from(level, None if a is None else checked_target(level, a), h, n) for a, h, n in solved)
     return [waypoint for waypoint in found if waypoint is not None]
 
 
 class Finder:
     """Finds instantons one target after another. It is quickest if they lead away from the typical value."""
 
-    def __init__(self, problem: Problem, options: SearchOptions, start: Any = None) -> None:
-        require_memory(problem.planner, options)
-        check_if_hand_written(problem)
-        self.search, self._team = Search(problem, options), problem.model.space.team
-        self._starts = _as_starts(problem, start)
+    def __init__(self, level: Level, options: SearchOptions, start: Any = None) -> None:
+        require_memory(level.planner, options)
+        check_if_hand_written(level)
+        self.search, self._team = Search(level, options), level.model.space.team
+        self._starts = _as_starts(level, start)
         self._outward: Continuation | None = None
         self._survey: Survey | None = None
         # Whoever picks one path to start from, or will not have it tested, wants that branch.
@@ -97,22 +96,19 @@ class Finder:
     @property
     def survey(self) -> Survey:
         if self._survey is None:
-            self._survey = Survey(self.search.problem, self.search.options)
+            self._survey = Survey(self.search.level, self.search.options)
         return self._survey
 
     def look_around(self, targets: Array) -> None:
         """For competing minima, at these sorted rows of targets."""
-        planner = self.search.problem.planner
+        planner = self.search.level.planner
         if self._team.leads:
             self.survey.look(targets, 1e-6 * len(targets) * 150 * planner.sample_time, keep_main=bool(self._starts))
 
     def _rivals(self, target: Array) -> list[Waypoint]:
         """Of ranks that share the fields, the first does the survey alone."""
         rivals = self._survey.at(target) if self._survey and self._team.leads else []
-        if self._team.size == 1:
-            return rivals
-        found = self._team.broadcast([(rival.noise, layout_of(rival.problem)) for rival in rivals])
-        return [Waypoint(target, noise, with_layout(self.survey.problem, layout)) for noise, layout in found]
+        return shared(self._team, rivals, self.survey.level) if self._team.size > 1 else rivals
 
     @property
     def outward(self) -> Continuation:
@@ -134,14 +130,14 @@ class Finder:
     def continue_from(self, target: Any, arrays: dict[str, Array], points: int) -> None:
         """Let the continuation go on from a point that an earlier run finished."""
         for history in stored_histories(arrays)[:1]:
-            if waypoint := _start_from(self.search.problem, np.atleast_1d(target), history, points):
+            if waypoint := _start_from(self.search.level, np.atleast_1d(target), history, points):
                 with contextlib.suppress(ComputationError):
                     self.outward.remember(waypoint)
 
     def keep_grid(self, instanton: Instanton) -> None:
         """Go on with the grid that this instanton turned out to need."""
         if self._outward is not None:
-            self._outward.keep_grid(np.atleast_1d(instanton.target), instanton.problem.model.space.resolution)
+            self._outward.keep_grid(np.atleast_1d(instanton.target), instanton.level.points)
 
     def _stationary_point(self, target: Array) -> Iterate:
         search, saved = self.search, self.search.monitor.recall("search")
@@ -149,7 +145,7 @@ class Finder:
             with contextlib.suppress(ComputationError):
                 resumed = adapted(
                     search,
-                    settle(search, Waypoint(saved["target"], saved["noise"], with_layout(search.problem, saved))),
+                    settle(search, Waypoint(saved["target"], saved["noise"], search.level.with_layout(saved))),
                 )
                 self.outward.remember(waypoint_of(resumed))
                 if (resumed.target == target).all():
@@ -164,13 +160,14 @@ class Finder:
 
     def _explained(self, failure: ComputationError, near: Waypoint | None, reached: bool) -> ComputationError:
         """A search fails on steps or a grid that are too coarse, and more iterations do not help then."""
-        problem, causes = self.search.problem, []
-        if reached and not problem.auto_steps:
+        level, causes = self.search.level, []
+        if reached and not level.accuracy.auto_steps:
             causes = [f"shorter steps reach this target: {MORE_STEPS}"]
-        elif near is not None and failure.status == "not-converged" and near.problem.planner.slabs == self._team.size:
+        elif near is not None and failure.status == "not-converged" and near.level.planner.slabs == self._team.size:
             with contextlib.suppress(ComputationError):
-                found = assess(Iterate(Path(self.search.discrete(near.problem), near.noise), near.target))
-                causes = [warning for warning in found.warnings if warning.endswith((MORE_STEPS, MORE_POINTS))]
+                causes = list(
+                    map(str, coarseness(Iterate(Path(self.search.discrete(near.level), near.noise), near.target)))
+                )
         if not causes:
             return failure
         return ComputationError(f"{str(failure).split(':')[0]}, and {'; '.join(causes)}", failure.status)
@@ -186,12 +183,12 @@ class Finder:
         search.stalled, search.branch_end, search.amplifies = None, None, False
         try:
             found = self._stationary_point(target)
-            search.monitor.hold("search", {"target": target, "noise": found.noise} | layout_of(found.problem))
+            search.monitor.hold("search", {"target": target, "noise": found.noise} | found.level.layout())
         except ComputationError as error:
             failure = error
         search.on_main_branch, stalled = False, search.stalled
         start = waypoint_of(found) if found else search.branch_end or stalled
-        if search.problem.stationary and start:
+        if search.level.accuracy.stationary and start:
             require_basin(search, start)
         rivals = self._rivals(target)
         best = self._explored(found, rivals)
@@ -202,7 +199,7 @@ class Finder:
             with contextlib.suppress(ComputationError):
                 tame = self._explored(adapted(search, settle(search, waypoint_of(held))), rivals)
             others = [other for other in (tame, best) if isinstance(other, Instanton)]
-            margin = 1.02 if search.problem.auto_steps else 1 + 1e-6
+            margin = 1.02 if search.level.accuracy.auto_steps else 1 + 1e-6
             lower = [other for other in others if other.action < margin * held.action]
             return min(lower, key=lambda other: other.action) if lower else sensitive(held)
         if isinstance(best, Instanton):
@@ -212,22 +209,33 @@ class Finder:
             raise best
         raise self._explained(failure, rivals[0] if rivals else stalled, reached=bool(rivals))
 
-    def find(self, target: Array, monitor: Monitor = UNWATCHED) -> Instanton:
-        """With automatic settings, this is on the coarse mesh from which refinement starts."""
+    def _found(self, target: Array) -> Instanton:
         search = self.search
-        search.monitor, search.gradients, search.iterations, search.on_main_branch = monitor, 0, 0, True
-        if saved := monitor.recall("instanton"):
-            best = from_state(search.problem, saved)
-            search.on_main_branch, search.gradients, search.iterations = False, best.gradients, best.iterations
-            self.outward.remember(as_waypoint(best), alone=True)
-            return best
         with numerical_failures("not-converged"):
             best = self._lowest(target)
             if best.alternatives and self._team.leads:
                 self.survey.adopt([as_waypoint(branch) for branch in (best, *best.alternatives)])
-        best.searched = self._team.broadcast(self._survey.note if self._survey else UNSEARCHED)
-        best.searched += f"; {search.options.starts} random starts" * bool(search.options.starts)
-        best.gradients, best.iterations = search.gradients, search.iterations
+        of_the_survey = self._team.broadcast(self._survey.finding if self._survey else UNSEARCHED)
+        random_starts = f"; {search.options.starts} random starts" if search.options.starts else ""
+        return dataclasses.replace(
+            best,
+            findings=(*best.findings, of_the_survey),
+            searched=f"{of_the_survey}{random_starts}",
+            gradients=search.gradients,
+            iterations=search.iterations,
+        )
+
+    def find(self, target: Array, monitor: Monitor = UNWATCHED) -> Instanton:
+        """With automatic settings, this is on the coarse mesh from which refinement starts."""
+        search = self.search
+        search.monitor = monitor
+        search.gradients = search.iterations = 0
+        search.on_main_branch = True
         # A checkpoint of the prefactor fits only this very instanton, not a mirror image found anew.
-        monitor.hold("instanton", to_state(best))
+        best = cached(monitor, "instanton", lambda: self._found(target), search.level)
+        if search.on_main_branch:  # nothing was searched: an interrupted run had found it
+            search.on_main_branch = False
+            search.gradients = best.gradients
+            search.iterations = best.iterations
+            self.outward.remember(as_waypoint(best), alone=True)
         return best

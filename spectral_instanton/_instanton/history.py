@@ -6,8 +6,8 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.errors import InputError
+from .._dynamics.level import Level
 from .._dynamics.mesh import Mesh
-from .._dynamics.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,9 @@ class NoiseHistory:
     mesh: Mesh
     format_1: bool = False
 
-    def for_problem(self, problem: Problem) -> Array | None:
+    def for_level(self, level: Level) -> Array | None:
         """The same forcing history on another grid or mesh. None if it is not known what the numbers meant."""
-        sigma, labels = problem.model.noise, problem.model.labels
+        sigma, labels = level.model.noise, level.model.labels
         if self.format_1 and self.labels.shape[1] == 1 and sigma.matrix is not None:
             values = sigma.from_eigenvectors(self.values)
         elif self.labels.shape[1] != labels.shape[1]:
@@ -32,12 +32,12 @@ class NoiseHistory:
             columns = {label: i for i, label in enumerate(map(tuple, self.labels.tolist()))}
             source = np.array([columns.get(tuple(label), -1) for label in labels.tolist()])
             values = self.values[:, source] * (source >= 0)
-        return None if values is None else self.mesh.resample(values, problem.mesh, problem.model.start.rank)
+        return None if values is None else self.mesh.resample(values, level.mesh, level.model.start.rank)
 
 
-def history_arrays(problem: Problem, noises: list[Array]) -> dict[str, Array]:
+def history_arrays(level: Level, noises: list[Array]) -> dict[str, Array]:
     """How a point stores the noises of its branches."""
-    mesh = problem.mesh
+    mesh = level.mesh
     steps = {
         "xi_steps": mesh.lengths,
         "xi_exponential": np.array(mesh.exponential),
@@ -45,8 +45,8 @@ def history_arrays(problem: Problem, noises: list[Array]) -> dict[str, Array]:
     }
     return {
         "xi": np.array(noises),
-        "labels": problem.model.labels,
-        "xi_points": np.array(problem.model.space.resolution),
+        "labels": level.model.labels,
+        "xi_points": np.array(level.points),
         **steps,
     }
 

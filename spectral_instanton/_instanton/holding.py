@@ -7,7 +7,7 @@ import numpy as np
 from .._core.arrays import Array, interpolated
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.feedback import Feedback, HeldPath, Pins, active_time
-from .._dynamics.problem import Problem
+from .._dynamics.level import Level
 from .history import NoiseHistory
 from .lbfgs import descend
 from .search import Goal, Iterate, Search
@@ -20,37 +20,37 @@ _ENOUGH = 5e-5
 class Course(NamedTuple):
     """A noise of shape (steps, rank) with the states at the nodes, which it need drive only roughly."""
 
-    problem: Problem
+    level: Level
     noise: Array
     states: Array
 
     def price(self) -> float:
         """The action for each unit of the time in which the noise acts."""
-        return float(np.vdot(self.noise, self.noise)) / active_time(self.problem.mesh.lengths, self.noise)
+        return float(np.vdot(self.noise, self.noise)) / active_time(self.level.mesh.lengths, self.noise)
 
     def at(self, times: Array) -> Array:
         """The states. Beyond its ends the course stands still."""
-        return interpolated(self.problem.mesh.times, self.states, times)
+        return interpolated(self.level.mesh.times, self.states, times)
 
-    def on(self, problem: Problem, shift: float = 0.0) -> "Course":
+    def on(self, level: Level, shift: float = 0.0) -> "Course":
         """On another mesh or grid, later by `shift`."""
-        old, new = self.problem, problem.mesh
+        old, new = self.level, level.mesh
         noise = self.noise
         if shift or not np.array_equal(old.mesh.lengths, new.lengths):
             noise = old.mesh.resample(noise, new, old.model.start.rank, shift)
-        history = NoiseHistory(noise, old.model.labels, new).for_problem(problem)
+        history = NoiseHistory(noise, old.model.labels, new).for_level(level)
         assert history is not None
-        return Course(problem, history, problem.model.space.adopted(self.at(new.times - shift), old.model.space))
+        return Course(level, history, level.model.space.adopted(self.at(new.times - shift), old.model.space))
 
 
 def driven_by(discrete: Discretisation, noise: Array) -> Course:
-    return Course(discrete.problem, discrete.by_step(noise), discrete.states(noise, range(discrete.steps + 1)))
+    return Course(discrete.level, discrete.by_step(noise), discrete.states(noise, range(discrete.steps + 1)))
 
 
 def course_of(iterate: Iterate) -> Course:
     path, discrete = iterate.path, iterate.path.discrete
     if isinstance(path, HeldPath):
-        return Course(iterate.problem, discrete.by_step(path.noise), path.states)
+        return Course(iterate.level, discrete.by_step(path.noise), path.states)
     return driven_by(discrete, path.noise)
 
 
@@ -64,13 +64,13 @@ def hold(
     price: float | None = None,
 ) -> Iterate:
     """The best point after about `budget` iterations, unless the tolerance is met before. `price` is for the first."""
-    problem, iterations, main = course.problem, _FIRST_ITERATIONS, search.on_main_branch
+    level, iterations, main = course.level, _FIRST_ITERATIONS, search.on_main_branch
     search.on_main_branch = False  # the variables mean nothing without their feedback
     last, closest, share, least = None, None, 1.0, 1e-6
     try:
         while True:
-            feedback = Feedback(search.discrete(problem), course.states, course.noise, price or course.price(), pins)
-            goal = Goal(problem, target, course.noise.ravel(), tolerance, stride=0.3, feedback=feedback)
+            feedback = Feedback(search.discrete(level), course.states, course.noise, price or course.price(), pins)
+            goal = Goal(level, target, course.noise.ravel(), tolerance, stride=0.3, feedback=feedback)
             at, stalled = descend(search, goal, min(iterations, budget))
             if last is not None and share < 1 and at.error > last.error:
                 at, least = last, min(30 * share, 1.0)

@@ -2,7 +2,7 @@
 
 from .._core.arrays import norm
 from .._core.errors import ComputationError
-from .._dynamics.problem import Problem
+from .._dynamics.level import Level
 from .chernykh_stepanov import chernykh_stepanov
 from .holding import converged, driven_by
 from .lbfgs import lbfgs
@@ -13,17 +13,17 @@ OPTIMISERS = {"chernykh-stepanov": chernykh_stepanov, "lbfgs": lbfgs}
 TRUST = 0.35
 
 
-def settle(search: Search, guess: Waypoint, problem: Problem | None = None, tolerance: float | None = None) -> Iterate:
+def settle(search: Search, guess: Waypoint, level: Level | None = None, tolerance: float | None = None) -> Iterate:
     """The stationary point near a guess, by the chosen optimiser, or by descent if that strays."""
-    problem, tolerance = problem or guess.problem, tolerance or search.tolerance
-    noise = guess.on(problem)
+    level, tolerance = level or guess.level, tolerance or search.tolerance
+    noise = guess.on(level)
     if search.amplifies and noise is not guess.noise:
         # On another mesh the same noise would miss by far.
-        course = driven_by(search.discrete(guess.problem), guess.noise).on(problem)
+        course = driven_by(search.discrete(guess.level), guess.noise).on(level)
         noise = converged(search, course, guess.target, tolerance).noise
     try:
         return OPTIMISERS[search.options.method](
-            search, Goal(problem, guess.target, noise, tolerance, TRUST * norm(noise))
+            search, Goal(level, guess.target, noise, tolerance, TRUST * norm(noise))
         )
     except ComputationError:
-        return lbfgs(search, Goal(problem, guess.target, noise, tolerance))
+        return lbfgs(search, Goal(level, guess.target, noise, tolerance))

@@ -15,7 +15,7 @@ import numpy as np
 from .._core.arrays import Array, norm
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.path import Path
-from .._dynamics.variants import whole_discretisation
+from .._dynamics.whole import whole_discretisation
 from .._physics.space import Transformation
 from .._physics.symmetry import Torus, lattice_basis
 

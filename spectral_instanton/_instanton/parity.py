@@ -10,11 +10,11 @@ from .._core.arrays import Array, norm
 from .._core.lanczos import Lanczos, orthonormal
 from .._dynamics import sweeps
 from .._dynamics.discretisation import Discretisation
+from .._dynamics.level import Level
 from .._dynamics.mesh import Mesh
 from .._dynamics.model import Model, Models
 from .._dynamics.path import Expansion, Path
-from .._dynamics.problem import Problem, on_mesh
-from .._dynamics.variants import unsplit
+from .._dynamics.whole import unsplit
 from .._physics.sectors import MOST_REFLECTIONS, Reflection, Sectors, as_reflection, group_of
 
 # With fewer unknowns, looking for sectors costs about what they save.
@@ -141,16 +141,16 @@ class Parities:
         return self.noise.packed([rows if i == sector else part for i, part in enumerate(parts)], steps)
 
 
-def expected_sectors(problem: Problem) -> int:
+def expected_sectors(level: Level) -> int:
     """Those of the linear response, which most instantons keep. A small grid shows them."""
-    if problem.sectors is False or (problem.sectors is None and problem.planner.whole_size < _WORTHWHILE):
+    if level.resources.sectors is False or (level.resources.sectors is None and level.planner.whole_size < _WORTHWHILE):
         return 1
-    if (count := _counts.get(problem.models)) is None:
-        small = on_mesh(unsplit(problem), Mesh.even(problem.duration, 2, exponential=True))
+    if (count := _counts.get(level.models)) is None:
+        small = unsplit(level).with_mesh(Mesh.even(level.duration, 2, exponential=True))
         discrete = Discretisation(small)
         with np.errstate(all="ignore"):
             noise = Path(discrete, np.zeros(discrete.noise_size)).gradient.sum(axis=0)
             path = Path(discrete, 1e-3 * noise / max(norm(noise), 1e-300))
             expansion = Expansion(path, np.ones(len(path.value)))
-            count = _counts[problem.models] = len(Parities(expansion, path.observable_gradient, True).states.parts)
+            count = _counts[level.models] = len(Parities(expansion, path.observable_gradient, True).states.parts)
     return count

@@ -15,7 +15,7 @@ _MOST = 3
 
 def along_the_ray(search: Search, point: Waypoint, factors: Array) -> Iterator[Iterate]:
     """The minima below those places between these ascending factors where the observable passes its target."""
-    discrete = search.discrete(point.problem)
+    discrete = search.discrete(point.level)
     if len(point.target) > 1 or len(factors) * discrete.noise_size > 2**25:
         return
 
@@ -27,4 +27,4 @@ def along_the_ray(search: Search, point: Waypoint, factors: Array) -> Iterator[I
     for pair in sorted(others, key=lambda pair: abs(pair[0]))[:_MOST]:
         factor = (crossings(np.linspace(pair[0], pair[1], 9)) or [pair])[0].mean()
         with contextlib.suppress(ComputationError):
-            yield lbfgs(search, Goal(point.problem, point.target, factor * point.noise, search.tolerance, stride=0.05))
+            yield lbfgs(search, Goal(point.level, point.target, factor * point.noise, search.tolerance, stride=0.05))

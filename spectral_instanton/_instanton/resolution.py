@@ -1,22 +1,30 @@
-"""How well a mesh and a grid resolve an instanton and the fluctuations about it."""
+"""How well a mesh and a grid resolve an instanton and the fluctuations about it, as its own path shows."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.codec import storable
+from .._core.findings import Finding, not_checked, warning
 from .._dynamics.discretisation import Discretisation
+from .._dynamics.level import Level
 from .._dynamics.path import Momenta, Path
-from .._dynamics.problem import on_mesh
 from .._dynamics.step_errors import build_up_time, clock_limits, step_errors
 from .search import Iterate
 
 TAIL_NODES = 9
 # The action is off by about a twentieth of the tail, and log_prefactor by about half of it.
 TAIL_LIMIT = 3e-2
-STEP_ERROR_LIMIT = 1e-3
-MORE_STEPS, MORE_POINTS = "raise time.steps", "raise model.points"
+# What given steps may leave: in the action, relative to it, and in log_prefactor.
+STEP_LIMITS = (1e-3, 5e-3)
+MORE_STEPS = "raise time.steps"
+MORE_POINTS = "raise model.points"
+# Local errors of both signs cancel to a large part, but are not trusted to leave less than this share of their sum.
+_UNCANCELLED = 0.1
+# log_prefactor was seen to be off by up to this multiple of the error in the rate of a fluctuation.
+_PREFACTOR_PER_RATE = 5.0
 
 
 def action_of_drift(path: Path, inverse_gram: Array) -> float:
@@ -36,50 +44,91 @@ def action_of_drift(path: Path, inverse_gram: Array) -> float:
 
 def spectral_tail(path: Path, momenta: Array) -> float:
     """Of the path or of a fluctuation, whichever is worse. p is given at `TAIL_NODES` spread nodes."""
-    discrete, nodes = path.discrete, path.discrete.mesh.spread(TAIL_NODES)
+    discrete = path.discrete
     if not discrete.space.resolution:
         return 0.0
-    return max(
-        discrete.space.spectral_tail(u, momenta) for u in (discrete.states(path.noise, nodes), path.fluctuations(nodes))
-    )
+    nodes = discrete.mesh.spread(TAIL_NODES)
+    of_path = discrete.space.spectral_tail(discrete.states(path.noise, nodes), momenta)
+    return max(of_path, discrete.space.spectral_tail(path.fluctuations(nodes), momenta))
 
 
 def tail_of(iterate: Iterate) -> float:
+    if not iterate.level.points:
+        return 0.0
     # Without a slope there is still a direction in which the observable responds.
     slope = iterate.slope if iterate.slope.any() else np.sqrt(iterate.inverse_gram.diagonal())
-    return spectral_tail(iterate.path, iterate.path.momenta(slope, iterate.problem.mesh.spread(TAIL_NODES)))
+    return spectral_tail(iterate.path, iterate.path.momenta(slope, iterate.level.mesh.spread(TAIL_NODES)))
 
 
-class Assessment(NamedTuple):
-    """`stiff` says that the steps may be too long for the fluctuations, which only a prefactor can settle."""
-
-    tail: float
-    step_error: float
-    drift_action: float
-    stiff: bool
-    warnings: list[str]
+def tail_warning(tail: float) -> Finding | None:
+    if tail <= TAIL_LIMIT:
+        return None
+    return warning("points", f"the spectrum's tail is {tail:.1e}", MORE_POINTS, tail)
 
 
-def assess(iterate: Iterate) -> Assessment:
-    """There are warnings only about what is not automatic."""
-    path, problem, mesh = iterate.path, iterate.problem, iterate.problem.mesh
-    tail, drift_action = tail_of(iterate), action_of_drift(path, iterate.inverse_gram)
-    step_error, stiff, warnings = math.nan, False, []
-    if not (tail <= TAIL_LIMIT or problem.auto_points):
-        warnings.append(f"the spectrum's tail is {tail:.1e}: {MORE_POINTS}")
-    if not problem.auto_steps and problem.planner.fits(problem.planner.momenta_bytes):
-        halved = Discretisation(on_mesh(problem, mesh.halved))
-        step_error, unsigned, rates, memory = step_errors(path, halved, Momenta(path, iterate.slope))
-        # Errors of both signs cancel to a large part, but not reliably.
-        doubt = max(abs(step_error), unsigned.sum() / 10)
-        if not doubt <= STEP_ERROR_LIMIT * (iterate.action + 1e-4 * drift_action):
-            warnings.append(f"the step changes the action by about {doubt:.1e}: {MORE_STEPS}")
-        elif (mesh.lengths > clock_limits(path.discrete)).any():
-            warnings.append(
-                f"the step does not resolve how the equation depends on the time, or its waves: {MORE_STEPS}"
-            )
-        layer = math.sqrt(memory[0] / mesh.steps) * min(1, mesh.lengths[0] / build_up_time(path.discrete) / 6)
-        stiff = bool(problem.model.held or max(rates @ np.diff(memory, prepend=0), rates.max() / 20, layer) > 1e-3)
-    elif not problem.auto_steps:
-        warnings.append("the step's error was not estimated, for lack of memory: compare with other time.steps")
-    return Assessment(tail, step_error, drift_action, stiff, warnings)
+@storable
+@dataclass(frozen=True)
+class LocalErrors:
+    """What comparing each step with two half steps shows.
+
+    `signed` estimates the action less its limit, and `action` bounds its size. `log_prefactor` is a rough bound, from
+    one fluctuation; NaN if that says nothing. `follows_the_clock` is whether steps resolve the equation's own times.
+    """
+
+    signed: float
+    action: float
+    log_prefactor: float
+    follows_the_clock: bool
+
+
+def local_errors(iterate: Iterate) -> LocalErrors | None:
+    """None if the memory does not allow it."""
+    path = iterate.path
+    level = iterate.level
+    mesh = level.mesh
+    if not level.planner.fits(level.planner.momenta_bytes):
+        return None
+    errors = step_errors(path, Discretisation(level.with_half_steps()), Momenta(path, iterate.slope))
+    remembered = errors.rates @ np.diff(errors.memory, prepend=0)
+    # The variance builds up in a layer at the start, which a long first step misses.
+    layer = math.sqrt(errors.memory[0] / mesh.steps) * min(1, mesh.lengths[0] / build_up_time(path.discrete) / 6)
+    of_a_fluctuation = max(remembered, errors.rates.max() / 20, layer)
+    return LocalErrors(
+        signed=errors.total,
+        action=float(max(abs(errors.total), _UNCANCELLED * errors.unsigned.sum())),
+        # A noise that is a factor leaves an error of first order, which no single fluctuation shows.
+        log_prefactor=math.nan if level.model.held else float(_PREFACTOR_PER_RATE * of_a_fluctuation),
+        follows_the_clock=not (mesh.lengths > clock_limits(path.discrete)).any(),
+    )
+
+
+def action_scale(level: Level, action: float, drift_action: float) -> float:
+    """What errors of the action are relative to. Near the typical value the action itself vanishes."""
+    return action + level.accuracy.tolerance * drift_action
+
+
+def step_warning(errors: LocalErrors | None, scale: float) -> Finding | None:
+    """If the local errors alone show that given steps are too long."""
+    if errors is None:
+        message = "the step's error was not estimated, for lack of memory"
+        return not_checked("steps", message, "compare with other time.steps", "warning")
+    if not errors.action <= STEP_LIMITS[0] * scale:
+        message = f"the step changes the action by about {errors.action:.1e}"
+        return warning("steps", message, MORE_STEPS, errors.action / max(scale, 1e-300))
+    if not errors.follows_the_clock:
+        return warning(
+            "steps", "the step does not resolve how the equation depends on the time, or its waves", MORE_STEPS
+        )
+    return None
+
+
+def coarseness(iterate: Iterate) -> list[Finding]:
+    """Signs that given steps or a given grid are too coarse for a path."""
+    accuracy = iterate.level.accuracy
+    signs = []
+    if not accuracy.auto_points:
+        signs.append(tail_warning(tail_of(iterate)))
+    if not accuracy.auto_steps:
+        scale = action_scale(iterate.level, iterate.action, action_of_drift(iterate.path, iterate.inverse_gram))
+        signs.append(step_warning(local_errors(iterate), scale))
+    return [sign for sign in signs if sign is not None and sign.measured]

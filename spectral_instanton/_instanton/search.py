@@ -10,13 +10,13 @@ import numpy as np
 
 from .._core import checks
 from .._core.arrays import Array, norm
+from .._core.codec import storable
 from .._core.errors import ComputationError, InputError
 from .._core.monitor import UNWATCHED, Monitor
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.feedback import Feedback, HeldPath
+from .._dynamics.level import Level
 from .._dynamics.path import Path
-from .._dynamics.problem import Problem, is_automatic
-from .._dynamics.variants import layout_of
 from .history import NoiseHistory
 
 METHODS = ("chernykh-stepanov", "lbfgs")
@@ -42,9 +42,9 @@ class SearchOptions:
         self.survey = None if self.survey is None else checks.flag("survey", self.survey)
 
 
-def blow_up(problem: Problem) -> ComputationError:
-    remedy = "" if problem.auto_steps else "raise time.steps (and model.points for a PDE), or "
-    domain = ", or left the domain of the noise's amplitude" * bool(problem.model.held)
+def blow_up(level: Level) -> ComputationError:
+    remedy = "" if level.accuracy.auto_steps else "raise time.steps (and model.points for a PDE), or "
+    domain = ", or left the domain of the noise's amplitude" * bool(level.model.held)
     return ComputationError(f"the path blew up{domain}: {remedy}choose a milder target", "blow-up")
 
 
@@ -68,14 +68,14 @@ class Iterate:
     """
 
     def __init__(self, path: Path, target: Array) -> None:
-        self.path, self.target, self.noise, self.problem = path, target, path.noise, path.discrete.problem
+        self.path, self.target, self.noise, self.level = path, target, path.noise, path.discrete.level
         if not path.finite:
-            raise blow_up(self.problem)
+            raise blow_up(self.level)
         self.gradient, self.miss = path.gradient, target - path.value
         self.gram = self.gradient @ self.gradient.T
         variances = self.gram.diagonal().tolist()
         if not all(variance < 1e250 for variance in variances):
-            raise blow_up(self.problem)
+            raise blow_up(self.level)
         if min(variances) < 1e-250 or (len(variances) > 1 and _least_correlation(self.gram) < 1e-13):
             raise unreachable("the observable does not respond to the noise")
         self.inverse_gram = 1 / self.gram if len(variances) == 1 else np.linalg.inv(self.gram)
@@ -98,31 +98,30 @@ class Iterate:
         return self.slope @ self.gradient
 
 
+@storable
 class Waypoint(NamedTuple):
     """A noise that reaches a target, or nearly, on the mesh and grid of its problem."""
 
     target: Array
     noise: Array
-    problem: Problem
+    level: Level
 
-    def on(self, problem: Problem) -> Array:
-        if problem.mesh is self.problem.mesh and problem.model is self.problem.model:
+    def on(self, level: Level) -> Array:
+        if level.mesh is self.level.mesh and level.model is self.level.model:
             return self.noise
-        history = NoiseHistory(
-            self.noise.reshape(self.problem.mesh.steps, -1), self.problem.model.labels, self.problem.mesh
-        )
-        return np.ravel(history.for_problem(problem))  # type: ignore[arg-type]
+        history = NoiseHistory(self.noise.reshape(self.level.steps, -1), self.level.model.labels, self.level.mesh)
+        return np.ravel(history.for_level(level))  # type: ignore[arg-type]
 
 
 def waypoint_of(iterate: Iterate) -> Waypoint:
-    return Waypoint(iterate.target, iterate.noise, iterate.problem)
+    return Waypoint(iterate.target, iterate.noise, iterate.level)
 
 
 @dataclass
 class Goal:
     """One call of an optimiser: reach `target` from `start` without straying further than `radius`."""
 
-    problem: Problem
+    level: Level
     target: Array
     start: Array
     tolerance: float
@@ -142,13 +141,13 @@ class Goal:
 class Search:
     """Evaluates iterates on any mesh and grid of one problem, counts the work, and offers checkpoints."""
 
-    def __init__(self, problem: Problem, options: SearchOptions, monitor: Monitor = UNWATCHED) -> None:
-        self.problem, self.options, self.monitor = problem, options, monitor
+    def __init__(self, level: Level, options: SearchOptions, monitor: Monitor = UNWATCHED) -> None:
+        self.level, self.options, self.monitor = level, options, monitor
         self.gradients = self.iterations = 0
         # Only the main branch is worth resuming: a side search could replace it with a worse one.
         self.on_main_branch = False
         # A point that is going to be refined need not be found exactly.
-        self.tolerance = max(options.tolerance, min(1e-2 * problem.tolerance, 1e-5) * is_automatic(problem))
+        self.tolerance = max(options.tolerance, min(1e-2 * level.accuracy.tolerance, 1e-5) * level.accuracy.automatic)
         # Where an optimiser last gave up, and where a continuation did.
         self.stalled: Waypoint | None = None
         self.branch_end: Waypoint | None = None
@@ -156,26 +155,24 @@ class Search:
         self.amplifies = False
         self._recent: dict[Any, Discretisation] = {}
 
-    def discrete(self, problem: Problem) -> Discretisation:
+    def discrete(self, level: Level) -> Discretisation:
         """A sweep comes back to the same few meshes, so their discretisations are kept while they are small."""
-        key = problem.mesh, problem.model
+        key = level.mesh, level.model
         if (found := self._recent.pop(key, None)) is None:
             self._recent = dict([item for item in self._recent.items() if item[1].has_small_tapes][-8:])
             try:
-                problem.planner.require(
-                    0, f"a mesh of {problem.mesh.steps} steps", "raise time.tolerance or resources.memory"
-                )
+                level.planner.require(0, f"a mesh of {level.steps} steps", "raise time.tolerance or resources.memory")
             except InputError as error:
                 raise ComputationError(str(error), "unresolved") from None
-            found = Discretisation(problem)
+            found = Discretisation(level)
         self._recent[key] = found
         return found
 
     def evaluate(self, goal: Goal, noise: Array) -> Iterate:
         state = {"target": goal.target, "noise": noise}
-        self.monitor.checkpoint("search", lambda: state | layout_of(goal.problem) if self.on_main_branch else {})
+        self.monitor.checkpoint("search", lambda: state | goal.level.layout() if self.on_main_branch else {})
         self.gradients += 1
-        discrete = self.discrete(goal.problem)
+        discrete = self.discrete(goal.level)
         return Iterate(
             HeldPath(discrete, noise, goal.feedback) if goal.feedback else Path(discrete, noise), goal.target
         )

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from .._core.errors import ComputationError, numerical_failures
-from .._dynamics.problem import Problem
+from .._dynamics.level import Level
 from .holding import Course, converged, driven_by
 from .instanton import Instanton, as_waypoint
 from .optimisers import settle
@@ -15,36 +15,37 @@ from .unstable import held_fields
 
 
 def moved(
-    instanton: Instanton, problem: Problem, search: Search | None = None, tolerance: float | None = None
+    instanton: Instanton, level: Level, search: Search | None = None, tolerance: float | None = None
 ) -> Instanton:
     """The stationary point nearby, with its own action and slope. What kind of point it is, is not tested again."""
-    search, start = search or Search(problem, SearchOptions()), as_waypoint(instanton)
+    search, start = search or Search(level, SearchOptions()), as_waypoint(instanton)
     with numerical_failures("not-converged"):
-        if instanton.track is None and (instanton.status != "free-time" or problem.planner.slabs > 1):
+        if instanton.track is None and (instanton.status != "free-time" or level.planner.slabs > 1):
             try:
-                found = settle(search, start, problem, tolerance)
+                found = settle(search, start, level, tolerance)
             except ComputationError:
-                if search.amplifies or problem.planner.slabs > 1 or not instanton.eigenvalue > NEAR_BIFURCATION:
+                if search.amplifies or level.planner.slabs > 1 or not instanton.eigenvalue > NEAR_BIFURCATION:
                     raise
                 search.amplifies = True
-                found = settle(search, start, problem, tolerance)
+                found = settle(search, start, level, tolerance)
             path: dict[str, Any] = {"noise": found.path.discrete.by_step(found.noise)}
-            if problem.model is not instanton.problem.model:
+            if level.model is not instanton.level.model:
                 path["spectral_tail"] = tail_of(found)
         else:
             if instanton.track is None:
-                course = driven_by(search.discrete(start.problem), start.noise)
+                course = driven_by(search.discrete(start.level), start.noise)
             else:
-                course = Course(start.problem, instanton.noise, instanton.track[0])
-            found = converged(search, course.on(problem), start.target, tolerance or search.tolerance)
+                course = Course(start.level, instanton.noise, instanton.track[0])
+            found = converged(search, course.on(level), start.target, tolerance or search.tolerance)
             path = held_fields(found)
     return dataclasses.replace(
         instanton,
-        problem=problem,
+        level=level,
         action=found.action,
         slope=found.slope,
         residual=found.residual,
         constraint_residual=found.constraint_residual,
+        local_errors=instanton.local_errors if level is instanton.level else None,
         alternatives=[],
         **path,
     )

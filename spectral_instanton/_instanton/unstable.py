@@ -5,51 +5,52 @@ import contextlib
 import numpy as np
 
 from .._core.arrays import Array, norm
-from .._core.errors import ComputationError, InputError
-from .._dynamics.discretisation import Discretisation
+from .._core.errors import ComputationError
+from .._core.findings import failure, not_checked, passed
 from .._dynamics.feedback import Feedback, field_sizes
+from .._dynamics.level import Level
 from .._dynamics.mesh import Mesh
-from .._dynamics.problem import Problem, on_mesh
-from .._dynamics.stationary import stable_state
 from .adaptation import with_steps
 from .continuation import random_start
 from .holding import Course, converged, course_of, driven_by, hold
 from .instanton import Instanton
 from .search import Iterate, Search, Waypoint
 
-SENSITIVE = (
+_SENSITIVE = failure(
+    "amplification",
+    "sensitive",
     "the path amplifies errors too much for its second variation to be found, so there is an action and a path but no "
     "test of the minimum and no prefactor. If it crosses a barrier, `transition` gives the rate; else shorten "
-    "time.duration"
+    "time.duration",
 )
 
 
-def _even(start: Waypoint) -> Problem:
+def _even(start: Waypoint) -> Level:
     """With automatic steps, even ones like those in which the noise acts. The path may move to any other time."""
-    problem, mesh = start.problem, start.problem.mesh
-    if not problem.auto_steps:
-        return problem
+    level, mesh = start.level, start.level.mesh
+    if not level.accuracy.auto_steps:
+        return level
     power = (start.noise.reshape(mesh.steps, -1) ** 2).sum(axis=1)
     steps = max(64, round(mesh.duration * power.sum() / (power @ mesh.lengths)))
-    return with_steps(problem, Mesh.even(mesh.duration, steps, exponential=True))
+    return with_steps(level, Mesh.even(mesh.duration, steps, exponential=True))
 
 
 def _stretched(search: Search, course: Course) -> Course:
     """The same way, taken over the whole time. A descent would take long to move a crossing that far."""
-    mesh, discrete = course.problem.mesh, search.discrete(course.problem)
+    mesh, discrete = course.level.mesh, search.discrete(course.level)
     free = discrete.states(np.zeros(discrete.noise_size), range(mesh.steps + 1))
     away = np.linalg.norm((course.states - free) / field_sizes(discrete, course.states, 0), axis=1)
     factor = -mesh.times[np.argmax(away > 0.02 * away.max()) - 1] / mesh.duration
     rows = np.minimum(np.searchsorted(mesh.times[1:], factor * mesh.middles), mesh.steps - 1)
-    return Course(course.problem, 0.3 * course.noise[rows], course.at(factor * mesh.times))
+    return Course(course.level, 0.3 * course.noise[rows], course.at(factor * mesh.times))
 
 
 def _growth(search: Search, course: Course) -> float:
-    return Feedback(search.discrete(course.problem), course.states, course.noise, course.price()).growth
+    return Feedback(search.discrete(course.level), course.states, course.noise, course.price()).growth
 
 
 def _descent(search: Search, course: Course, target: Array) -> Iterate | None:
-    discrete, budget = search.discrete(course.problem), search.options.max_iterations
+    discrete, budget = search.discrete(course.level), search.options.max_iterations
     # A start that has a symmetry would keep it.
     kick = 0.01 * norm(course.noise) * random_start(discrete, (search.options.seed, 2**29))
     start = course._replace(noise=course.noise + discrete.by_step(kick))
@@ -71,14 +72,14 @@ def _descent(search: Search, course: Course, target: Array) -> Iterate | None:
 
 def through(search: Search, start: Waypoint, target: Array) -> Iterate | None:
     """A stationary point from a start that is short of the target. None if there is none, or nothing amplifies."""
-    if not start.noise.any() or not start.problem.model.noise.rank or start.problem.planner.slabs > 1:
+    if not start.noise.any() or not start.level.model.noise.rank or start.level.planner.slabs > 1:
         return None
     with contextlib.suppress(ComputationError):
-        course, problem = driven_by(search.discrete(start.problem), start.noise), _even(start)
-        for _ in range(3 if problem.auto_steps and np.isfinite(course.states).all() else 1):
+        course, level = driven_by(search.discrete(start.level), start.noise), _even(start)
+        for _ in range(3 if level.accuracy.auto_steps and np.isfinite(course.states).all() else 1):
             with contextlib.suppress(ComputationError):
-                return _descent(search, course.on(problem), target)
-            problem = on_mesh(problem, problem.mesh.halved)
+                return _descent(search, course.on(level), target)
+            level = level.with_half_steps()
     return None
 
 
@@ -92,23 +93,5 @@ def held_fields(found: Iterate) -> dict[str, Array]:
 def sensitive(found: Iterate) -> Instanton:
     own = held_fields(found)
     numbers = found.action, found.slope, own["noise"], found.residual, found.constraint_residual
-    return Instanton(found.problem, found.target, *numbers, "sensitive", SENSITIVE, track=own["track"])
-
-
-def require_basin(search: Search, point: Waypoint) -> None:
-    """For a stationary density: refuses a path from whose end the observable relaxes to another value."""
-    problem, discrete = point.problem, search.discrete(point.problem)
-    strengths = np.linalg.norm(discrete.by_step(point.noise), axis=1) / np.sqrt(problem.mesh.lengths)
-    # The forcing falls off towards a barrier. If it never does, there is no need to look.
-    if (np.maximum.accumulate(strengths) <= 1.5 * strengths + 1e-3 * strengths.max()).all():
-        return
-    final = discrete.states(point.noise, [discrete.steps])[0]
-    with contextlib.suppress(InputError):
-        end = stable_state(problem.model, lambda mesh: Discretisation(on_mesh(problem, mesh)), final)
-        before, reached, after = discrete.observable.values(np.array([problem.model.initial, final, end]))
-        if (np.abs(after - before) > 1e-2 * np.abs(reached - before) + 1e-9 * np.abs(before)).all():
-            raise ComputationError(
-                "the target lies in the basin of another stable state, and the stationary density is that about one "
-                "state: start `initial` near the other, and weigh the two with the rates from `transition`",
-                "other-basin",
-            )
+    findings = passed("convergence", found.error), _SENSITIVE, not_checked("minimum")
+    return Instanton(found.level, found.target, *numbers, findings, track=own["track"])

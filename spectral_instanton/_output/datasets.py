@@ -8,7 +8,7 @@ import xarray
 from .._analysis.density import Density
 from .._analysis.point import summary_of
 from .._analysis.results import Results
-from .._instanton.instanton import Instanton, small_fields
+from .._instanton.instanton import Instanton
 from .._transition import result as transitions
 from .fields import AXES, axes_of, names_of, path_arrays
 from .hdf5 import field_axes
@@ -43,7 +43,7 @@ def dataset(subject: Any) -> xarray.Dataset:
         return _table(subject)
     if isinstance(subject, Instanton):
         shown = ("target", "action", "slope", "status", "warnings")
-        return _path(path_arrays(subject), {name: small_fields(subject)[name] for name in shown})
+        return _path(path_arrays(subject), {name: getattr(subject, name) for name in shown})
     if isinstance(subject, transitions.Transition):
         summary = transitions.summary_of(subject)
         return _path(subject.arrays, summary) if subject.arrays else xarray.Dataset(attrs=_plain(summary))

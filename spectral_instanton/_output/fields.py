@@ -20,7 +20,7 @@ def widest_arrays(results: Results) -> dict[str, Array]:
 
 def path_arrays(instanton: Instanton) -> dict[str, Array]:
     """As a point records them, but at every step."""
-    return instanton.problem.model.shown.coordinates() | {"time": instanton.times, "u": instanton.u, "p": instanton.p}
+    return instanton.level.model.shown.coordinates() | {"time": instanton.times, "u": instanton.u, "p": instanton.p}
 
 
 def grid_shape(arrays: dict[str, Array]) -> tuple[int, ...]:

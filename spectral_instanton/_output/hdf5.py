@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .._analysis.point import BRANCH_COLUMNS, SUMMARY_FIELDS, Point, summary_of
+from .._analysis.point import BRANCH_COLUMNS, SUMMARY_FIELDS, record_of, recorded_point
 from .._analysis.results import Results
 from .._core.arrays import Array
 from .._core.errors import InputError, StorageError
@@ -166,7 +166,7 @@ def write_results(file: h5py.File, results: Results, tables: dict[str, list[Row]
     root, axis = Group(file), "target" if results.target.ndim == 1 else "point"
     if axis == "target":
         root.axis("target", results.target)
-    root.table(axis, [summary_of(point) for point in results])
+    root.table(axis, [record_of(point) for point in results])
     columns = len(BRANCH_COLUMNS) + np.size(results[0].target)
     branches = np.full((len(results), max(1, *(len(point.branches) for point in results)), columns), np.nan)
     for rows, point in zip(branches, results, strict=True):
@@ -277,13 +277,13 @@ def from_tally(tally: dict[str, Any], noise: float) -> Histogram | Estimate:
 
 
 def read_points(file: h5py.File, path: Path) -> Results:
-    columns, points = {name: read_values(file[name]) for name in SUMMARY_FIELDS if name in file}, []
+    columns, points = {name: read_values(file[name]) for name in (*SUMMARY_FIELDS, "findings") if name in file}, []
     for index, branches in enumerate(file["branches"][()]):
         summary = {name: values[index] for name, values in columns.items()}
         summary = {name: value.item() if isinstance(value, np.generic) else value for name, value in summary.items()}
         summary["warnings"] = summary["warnings"].splitlines()
         arrays = functools.partial(_read_arrays, path.absolute(), index, summary["target"])
-        points.append(Point(**summary, branches=branches[np.isfinite(branches[:, 0])], source=arrays))
+        points.append(recorded_point(summary, branches[np.isfinite(branches[:, 0])], arrays))
     samples = [from_tally(*part) for part in tallies_in(file)]
     noise = file["noise"][()].tolist() if "noise" in file else []
     return Results(points, noise, samples, json.loads(file.attrs["settings"]))

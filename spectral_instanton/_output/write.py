@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.results import Results, add_band, featured_point
+from .._analysis.band import add_band
+from .._analysis.results import Results, featured_point
 from .._core import checks
 from .._core.errors import InputError
 from .._core.parallel import team_for
@@ -118,7 +119,7 @@ def save(
             raise InputError(f"{place} already holds results: pass overwrite=True, or save somewhere else")
         featured = featured_point(whole) if isinstance(whole, Results) else None
         if figures and featured is not None and featured.instanton is not None:
-            add_band(featured.instanton.problem, featured)
+            add_band(featured.instanton.level, featured)
         write_data(whole, place, {})
         if figures:
             write_figures(whole, place)

@@ -25,13 +25,15 @@ import numpy as np
 import scipy.linalg
 
 from .._core.arrays import Array
+from .._core.codec import storable
 from .._core.errors import ComputationError, InputError
+from .._core.findings import Findings, Judged
 from .._core.monitor import UNWATCHED, Monitor
 from .._core.parallel import ALONE, Team
 from .._dynamics import sweeps
 from .._dynamics.feedback import Pins
+from .._dynamics.level import Level
 from .._dynamics.path import Expansion
-from .._dynamics.problem import Problem
 from .._instanton.parity import Parities
 
 
@@ -48,8 +50,9 @@ class Covariance:
         return self.C if self.L is None else self.L @ self.C @ self.L.T
 
 
+@storable
 @dataclass(eq=False)
-class Prefactor:
+class Prefactor(Judged):
     """The Gaussian factor of one instanton: ρ = (2πε)^(−(d′ + zero_modes)/2) exp(log_prefactor − action/ε).
 
     `error` estimates what the method's truncation leaves in `log_prefactor`; with automatic steps or
@@ -63,6 +66,7 @@ class Prefactor:
     zero_modes: int = 0
     covariances: list[Covariance] = field(default_factory=list, repr=False)
     details: dict[str, Any] = field(default_factory=dict, repr=False)
+    findings: Findings = field(default=(), repr=False)
 
 
 def with_value(prefactor: Prefactor, log_prefactor: float) -> Prefactor:
@@ -98,7 +102,9 @@ class Task:
     @functools.cached_property
     def parities(self) -> Parities:
         """Q is wanted whole where it is wanted at all, and pins may lie across sectors."""
-        return Parities(self.expansion, self.constraints, False if self.breaks else self.discrete.problem.sectors)
+        return Parities(
+            self.expansion, self.constraints, False if self.breaks else self.discrete.level.resources.sectors
+        )
 
     @property
     def constraints(self) -> Array:
@@ -176,8 +182,8 @@ def conditioned(determinant: Determinant, core: Array, rows: Array) -> Array:
     return core - spread @ determinant.multiply(rows @ spread)(spread.T)
 
 
-def require_plain(problem: Problem, what: str) -> None:
-    if problem.model.start.rank or problem.model.space is not problem.model.shown:
+def require_plain(level: Level, what: str) -> None:
+    if level.model.start.rank or level.model.space is not level.model.shown:
         raise InputError(
             f"{what} pins both ends of a path with additive white noise. It cannot take a random initial state, a "
             "noise that is a factor or has a correlation time, or a time integral"

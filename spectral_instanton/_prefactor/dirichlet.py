@@ -14,7 +14,6 @@ from .._core import checks
 from .._core.arrays import Array
 from .._core.errors import ComputationError, InputError
 from .._dynamics.mesh import Mesh
-from .._dynamics.problem import on_mesh
 from .._instanton.instanton import Instanton, expansion_of
 from .._instanton.transfer import moved
 from .common import Determinant, require_plain
@@ -36,24 +35,25 @@ class DirichletFactor:
 
 def _on_even_steps(instanton: Instanton) -> Instanton:
     """These routes are not extrapolated, so automatic steps give way to many even ones."""
-    problem = instanton.problem
-    if not problem.auto_steps or problem.equation.size > MAX_SIZE:
+    level = instanton.level
+    if not level.accuracy.auto_steps or level.equation.size > MAX_SIZE:
         return instanton
-    steps = int(np.clip(problem.duration / problem.mesh.lengths.min(), 2000, 20_000))
-    return moved(instanton, on_mesh(problem, Mesh.even(problem.duration, steps, exponential=True)))
+    steps = int(np.clip(level.duration / level.mesh.lengths.min(), 2000, 20_000))
+    return moved(instanton, level.with_mesh(Mesh.even(level.duration, steps, exponential=True)))
 
 
 def _matrices(instanton: Instanton) -> tuple[Array, Array, Array]:
     """χ, and ∇N and H at every node."""
+    level = instanton.level
     problem = instanton.problem
-    size = problem.equation.size
-    require_plain(problem, "this cross-check")
+    size = level.equation.size
+    require_plain(level, "this cross-check")
     if size > MAX_SIZE:
         raise InputError(f"this cross-check is for at most {MAX_SIZE} unknowns, not {size}")
     expansion, identity = expansion_of(instanton), np.eye(size)
     nodes = range(len(instanton.times))
     states, momenta = expansion.discrete.states(instanton.noise, nodes), expansion.path.momenta(expansion.slope, nodes)
-    rows = problem.model.noise.force(np.eye(problem.rank))
+    rows = level.model.noise.force(np.eye(level.rank))
     jacobians = [problem.linearisation(u, t) @ identity for u, t in zip(states, instanton.times, strict=True)]
     hessians = [problem.hessian(u, p, t) @ identity for u, p, t in zip(states, momenta, instanton.times, strict=True)]
     return rows.T @ rows, np.array(jacobians), np.array(hessians)
@@ -78,7 +78,7 @@ def block_tridiagonal(instanton: Instanton, alpha: float = 1.0) -> DirichletFact
     """By block elimination of the discrete second variation. Its step error is of first order."""
     instanton = _on_even_steps(instanton)
     chi, jacobians, hessians = _matrices(instanton)
-    inverse, dt, identity = _inverse(chi, alpha), instanton.problem.mesh.lengths[0], np.eye(len(chi))
+    inverse, dt, identity = _inverse(chi, alpha), instanton.level.mesh.lengths[0], np.eye(len(chi))
     ahead, behind = identity + alpha * dt * jacobians, identity - (1 - alpha) * dt * jacobians
     determinant, eliminated = Determinant(), np.zeros_like(chi)
     determinant.multiply(dt * chi)
@@ -111,7 +111,7 @@ def gelfand_yaglom(instanton: Instanton, alpha: float = 1.0) -> DirichletFactor:
         return np.concatenate([rate, acceleration], axis=None)
 
     # Y⁻¹ does not exist at the start itself.
-    lead = 1e-9 * instanton.problem.duration
+    lead = 1e-9 * instanton.level.duration
     start = np.concatenate([lead * chi, chi], axis=None)
     solution = solve_ivp(derivative, (times[0] + lead, 0), start, "DOP853", rtol=1e-9, atol=1e-12 * np.abs(chi).max())
     y = solution.y[: chi.size, -1].reshape(chi.shape)

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import checks
-from .._core.errors import ComputationError, InputError, numerical_failures
+from .._core.errors import InputError, numerical_failures
+from .._core.findings import require_ok
 from .._core.monitor import UNWATCHED, Monitor
 from .._core.parallel import Team
 from .._dynamics.discretisation import Discretisation
+from .._dynamics.level import Level
 from .._dynamics.planner import Estimator, Planner
-from .._dynamics.problem import Problem, is_automatic
 from .._instanton.instanton import Instanton, expansion_of
 from .._instanton.orbit import Orbit
 from .._instanton.parity import expected_sectors
@@ -57,20 +58,20 @@ class PrefactorOptions:
         self.seed = checks.seed("seed", self.seed)
 
 
-def truncation(problem: Problem, options: PrefactorOptions) -> float:
+def truncation(level: Level, options: PrefactorOptions) -> float:
     method = METHODS["low-rank" if options.method == "auto" else options.method]
-    if options.tolerance or not is_automatic(problem):
+    if options.tolerance or not level.accuracy.automatic:
         return options.tolerance or method.tolerance
-    return min(method.share * problem.log_tolerance, method.loosest)
+    return min(method.share * level.accuracy.log_tolerance, method.loosest)
 
 
-def expected_sizes(problem: Problem, options: PrefactorOptions) -> Planner:
+def expected_sizes(level: Level, options: PrefactorOptions) -> Planner:
     """With the sectors that the instantons will probably have, and only the directions that will matter."""
-    planner = problem.planner
+    planner = level.planner
     if planner.rank <= 16 or not planner.dimension:
         return planner
-    strong = len(strong_directions(problem.model, truncation(problem, options))) + problem.model.start.rank
-    return dataclasses.replace(planner, sectors=expected_sectors(problem), strong=strong)
+    strong = len(strong_directions(level.model, truncation(level, options))) + level.model.start.rank
+    return dataclasses.replace(planner, sectors=expected_sectors(level), strong=strong)
 
 
 def choose(planner: Planner, method: str, ranks: int, log: bool = False) -> str:
@@ -101,14 +102,13 @@ def compute(
     name: str = "prefactor",
 ) -> Prefactor:
     """The prefactor by a method that is already chosen. All ranks of `team` hold the same instanton."""
-    if instanton.status != "ok":
-        raise ComputationError(instanton.advice, instanton.status)
+    require_ok(instanton)
     expansion = expansion_of(instanton, discrete)
     gauges, log_volume = np.zeros((0, discrete.size)), 0.0
     if instanton.zero_modes:
         orbit = Orbit(expansion.path)
         gauges, log_volume = orbit.gauges, orbit.log_volume
-    tolerance = truncation(discrete.problem, options)
+    tolerance = truncation(discrete.level, options)
     with numerical_failures("prefactor-failed"):
         result = METHODS[options.method].compute(
             Task(expansion, gauges, tolerance, nodes, options.seed, team, monitor, name)

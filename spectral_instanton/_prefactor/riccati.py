@@ -89,7 +89,7 @@ def first_state(task: Task, blocks: Blocks) -> dict[str, Any]:
         return saved | {"q": np.ascontiguousarray(saved["q"][blocks.mine])}
     q = blocks.identity()
     q = q @ start.matrix @ start.matrix.T if start.matrix is not None else q * start.power()
-    return {"node": 0, "q": q, "total": np.array([0.0, 1.0])}
+    return {"node": 0, "q": np.ascontiguousarray(q), "total": np.array([0.0, 1.0])}
 
 
 def dense_covariance(task: Task, node: int, q: Array, tape: Array | None) -> Covariance:

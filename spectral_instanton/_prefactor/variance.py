@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.arrays import Array
-from .._core.errors import ComputationError
+from .._core.findings import require_ok
 from .._core.lanczos import Lanczos, without
 from .._core.threads import limited_to
 from .._dynamics.path import Expansion
-from .._dynamics.problem import on_mesh
 from .._instanton.instanton import Instanton, expansion_of
 from .._instanton.orbit import Orbit
 from .._instanton.second_variation import constraint_gradients, unit_rows
@@ -43,22 +42,21 @@ def fluctuation_variance(instanton: Instanton, times: ArrayLike, observable: Any
     O is the problem's own observable unless another is given. Times are rounded to the nearest of given steps.
     Motion along zero modes is not counted.
     """
-    if instanton.status != "ok":
-        raise ComputationError(instanton.advice, instanton.status)
-    problem = instanton.problem
-    if problem.auto_steps and (mesh := problem.mesh.including(times)) is not problem.mesh:
-        instanton = moved(instanton, on_mesh(problem, mesh))
+    require_ok(instanton)
+    level = instanton.level
+    if level.accuracy.auto_steps and (mesh := level.mesh.including(times)) is not level.mesh:
+        instanton = moved(instanton, level.with_mesh(mesh))
     expansion = expansion_of(instanton)
     discrete, measurement = expansion.discrete, expansion.discrete.observable
     if observable is not None:
         measurement = discrete.model.setting.bound(
-            as_observable(problem.equation, observable), discrete.model.shown
+            as_observable(level.equation, observable), discrete.model.shown
         ).using(discrete.step.nonlinear.transform)
     nodes, places = np.unique(discrete.mesh.nearest(times), return_inverse=True)
     states = discrete.states(instanton.noise, nodes)
     functionals = [(node, row) for node, u in zip(nodes, states, strict=True) for row in measurement.gradient(u)]
     variances = []
-    with limited_to(problem.threads):
+    with limited_to(level.resources.threads):
         normals = unit_rows(constraint_gradients(expansion, Orbit(expansion.path).gauges))
         for start in range(0, len(functionals), _BATCH):
             batch = functionals[start : start + _BATCH]

@@ -25,30 +25,31 @@ def _duration(microseconds: float) -> str:
 
 def describe(setup: DensitySetup | TransitionSetup) -> list[str]:
     if isinstance(setup, TransitionSetup):
-        planner, summary = setup.problem.planner, setup.problem.model.setting.whole.summary
-        sizes = f"{'at least ' * setup.problem.auto_points}{planner.size} unknowns, {planner.rank} forced directions"
+        planner, summary = setup.level.planner, setup.level.model.setting.whole.summary
+        bound = "at least " if setup.level.accuracy.auto_points else ""
+        sizes = f"{bound}{planner.size} unknowns, {planner.rank} forced directions"
         return [f"  a transition with {sizes}; its work depends on the path", *(f"  {line}" for line in summary)]
-    problem, planner, plan, settings = setup.problem, setup.problem.planner, setup.plan, setup.settings
-    method, needed = check_fit(problem, plan, 1)
+    level, planner, plan, settings = setup.level, setup.level.planner, setup.plan, setup.settings
+    method, needed = check_fit(level, plan, 1)
     targets = _EXPECTED_TARGETS if setup.targets is None else len(np.unique(setup.targets, axis=0))
     # The coarser meshes together have as many steps as the finest.
-    sweeps: float = targets * planner.steps * (2 if problem.auto_steps else 1)
+    sweeps: float = targets * planner.steps * (2 if level.accuracy.auto_steps else 1)
     # Paths and momenta that are not kept are computed again.
     sweeps *= _RECOMPUTED if planner.segments > 1 else 1
     stages = SEARCH_STAGES * (1 if plan.search.check_minimum else 0.4) * (1 + 3 * plan.search.starts)
     work = {"instantons": sweeps * planner.stage_time * stages}
     if plan.prefactor:
-        work[f"{method} prefactors"] = sweeps * METHODS[method].cost(expected_sizes(problem, plan.prefactor), 1).time
+        work[f"{method} prefactors"] = sweeps * METHODS[method].cost(expected_sizes(level, plan.prefactor), 1).time
     if "sampling" in settings:
         jobs = len({job for job, *_ in sampling_jobs(settings)}) or targets
         work["sampling"] = jobs * settings["sampling"]["samples"] * planner.sample_time
     return [
-        f"  {'at least ' * problem.auto_points}{planner.size} unknowns, {planner.rank} forced directions, "
-        f"{problem.steps} steps, {'auto' if setup.targets is None else len(setup.targets)} targets",
-        *(f"  {line}" for line in problem.model.setting.whole.summary),
+        f"  {'at least ' * level.accuracy.auto_points}{planner.size} unknowns, {planner.rank} forced directions, "
+        f"{setup.problem.steps} steps, {'auto' if setup.targets is None else len(setup.targets)} targets",
+        *(f"  {line}" for line in level.model.setting.whole.summary),
         f"  memory: about {needed / GIB:.3g} GiB a rank, of a budget of {planner.budget / GIB:.3g} GiB"
         + f"; paths are recomputed in {planner.segments} segments" * (planner.segments > 1),
         "  work on one core: roughly "
         + ", ".join(f"{_duration(cost)} for {name}" for name, cost in work.items())
-        + "; refinement multiplies that" * ("refine" in settings or problem.auto_points),
+        + "; refinement multiplies that" * ("refine" in settings or level.accuracy.auto_points),
     ]

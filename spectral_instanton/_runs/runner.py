@@ -7,17 +7,18 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from .._analysis.results import Results, add_band, featured_point
+from .._analysis.band import add_band
+from .._analysis.results import Results, featured_point
 from .._analysis.sweep import sweep
 from .._analysis.targets import automatic_targets
 from .._core.arrays import Array
 from .._core.errors import ComputationError, InputError, Stopped, StorageError
 from .._core.files import write_bytes
+from .._core.findings import notes_of
 from .._core.parallel import Team
 from .._core.progress import Progress
 from .._core.spill import spilling_to
 from .._core.threads import limited_to
-from .._instanton.survey import CUT_SHORT
 from .._output.write import write_data, write_figures
 from .._transition.result import PassageTimes, Transition
 from .directory import prepare
@@ -43,7 +44,7 @@ def _notes(results: Results) -> list[str]:
     notes = [(f"a = {p.target}", f"{p.status}: {p.advice}") for p in results if p.status not in ("ok", "pending")]
     notes += [(f"a = {point.target}", f"warning: {warning}") for point in results for warning in point.warnings]
     notes += [(f"ε = {part.noise:g}", f"warning: {warning}") for part in results.samples for warning in part.warnings]
-    notes += [(f"a = {point.target}", f"note: {point.searched}") for point in results if CUT_SHORT in point.searched]
+    notes += [(f"a = {point.target}", f"note: {note}") for point in results for note in notes_of(point)]
     kinds: dict[str, list[str]] = {}
     for place, note in notes:
         kinds.setdefault("".join(filter(str.isalpha, note)), []).append(f"  {place}: {note}")
@@ -78,7 +79,7 @@ def _finish(setup: Setup, store: Store, fingerprint: dict[str, object], stopped:
     results = store.results(setup.settings)
     figures = setup.settings["output"]["figures"] and not stopped
     featured = featured_point(results) if isinstance(results, Results) else None
-    if figures and featured is not None and add_band(setup.problem, featured):
+    if figures and featured is not None and add_band(setup.level, featured):
         store.write_point(featured, effort_of(setup.settings))
     write_data(results, store.directory, {"fingerprint": fingerprint})
     if figures:
@@ -98,11 +99,9 @@ def _choose_targets(setup: DensitySetup, store: Store, stop: Stop, fingerprint: 
     noise = setup.settings["pdf"]["noise"]
 
     def choose() -> dict[str, Array]:
-        with limited_to(setup.problem.threads):
+        with limited_to(setup.level.resources.threads):
             return {
-                "targets": automatic_targets(
-                    setup.problem, setup.plan.search, noise, setup.probability, StopsOnly(stop)
-                )
+                "targets": automatic_targets(setup.level, setup.plan.search, noise, setup.probability, StopsOnly(stop))
             }
 
     chosen = store.noted("targets", [min(noise), max(noise), setup.probability], choose)
@@ -126,7 +125,7 @@ def _densities(
         Progress("targets", len(names), lambda: len(names & store.point_names()), shown) as progress,
         spilling_to(store.root),
     ):
-        sweep(setup.problem, targets, setup.plan, team, StoreLedger(store, setup.settings, stop, progress))
+        sweep(setup.level, targets, setup.plan, team, StoreLedger(store, setup.settings, stop, progress))
     if "sampling" in setup.settings:
         draw_missing(setup, store, team, stop, shown)
 

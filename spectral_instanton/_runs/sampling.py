@@ -34,7 +34,7 @@ def _missing(setup: DensitySetup, store: Store) -> dict[str, tuple[float, Any, l
             # Bins must match those of every stored block, also of one beyond the present count.
             tally = tally or store.tally(job, stored.get(job, []), 10**18)[0]
             try:
-                sampler = DirectSampler(setup.problem, noise, options["seed"], options.get("bin_width"), tally, ALONE)
+                sampler = DirectSampler(setup.level, noise, options["seed"], options.get("bin_width"), tally, ALONE)
                 jobs[job] = (noise, {"width": sampler.width, "centre": sampler.centre} | sampler.layout, gaps)
             except ComputationError as error:
                 _log.warning("no samples: %s", error)
@@ -46,20 +46,20 @@ def _missing(setup: DensitySetup, store: Store) -> dict[str, tuple[float, Any, l
 
 
 def draw_missing(setup: DensitySetup, store: Store, team: Team, stop: Stop, shown: bool) -> None:
-    problem, options = setup.problem, setup.settings["sampling"]
-    workers = team if problem.planner.slabs == 1 else ALONE
+    level, options = setup.level, setup.settings["sampling"]
+    workers = team if level.planner.slabs == 1 else ALONE
     jobs = team.each(lambda: workers.leader(lambda: _missing(setup, store)))
 
     @functools.lru_cache(maxsize=1)
     def sampler_for(job: str) -> Sampler:
         noise, subject, _ = jobs[job]
         if options["method"] == "direct":
-            return DirectSampler(problem, noise, options["seed"], None, subject, ALONE)
+            return DirectSampler(level, noise, options["seed"], None, subject, ALONE)
         point = store.read_point(subject)
         assert point is not None
         if options["method"] == "linear":
-            return LinearSampler(rebuilt(point, problem, setup.plan.search), options["seed"], options["dirichlet"])
-        return IbisSampler(rebuilt(point, problem, setup.plan.search), noise, options["seed"], options["width"])
+            return LinearSampler(rebuilt(point, level, setup.plan.search), options["seed"], options["dirichlet"])
+        return IbisSampler(rebuilt(point, level, setup.plan.search), noise, options["seed"], options["width"])
 
     passes = LinearSampler.passes if options["method"] == "linear" else Sampler.passes
     ranks = 1 if len(jobs) >= 8 * workers.size else workers.size
@@ -67,20 +67,20 @@ def draw_missing(setup: DensitySetup, store: Store, team: Team, stop: Stop, show
         (job, block)
         for job, (*_, gaps) in jobs.items()
         for gap in gaps
-        for block in blocks(problem.planner, passes, gap, ranks)
+        for block in blocks(level.planner, passes, gap, ranks)
     ]
-    with limited_to(problem.threads):
-        _draw(work, sampler_for, store, team, stop, shown, problem.model.space.team)
+    with limited_to(level.resources.threads):
+        _draw(work, sampler_for, store, team, stop, shown, level.model.space.team)
 
 
 def draw_passages(setup: TransitionSetup, found: Transition, store: Store, team: Team, stop: Stop, shown: bool) -> None:
     options, samplers, work = setup.settings["sampling"], {}, []
-    with limited_to(setup.problem.threads):
+    with limited_to(setup.level.resources.threads):
         for job, noise, _ in sampling_jobs(setup.settings):
             gaps = team.leader(lambda: store.tally(job, store.blocks().get(job, []), options["samples"])[1])  # noqa: B023
             try:
                 for gap in gaps:
-                    sampler = samplers[job] = PassageSampler(setup.problem, found, noise, options["seed"])
+                    sampler = samplers[job] = PassageSampler(setup.level, found, noise, options["seed"])
                     sampler.monitor = StopsOnly(stop)
                     parts = blocks(sampler.discrete.planner, sampler.passes, gap, team.size)
                     work += [(job, block) for block in parts]

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.refinement import Refinement
-from .._analysis.solver import Plan
+from .._analysis.plan import Plan, Refinement
 from .._analysis.sweep import check_fit, target_rows
 from .._analysis.targets import DEFAULT_PROBABILITY, require_scalar
-from .._core.errors import InputError
+from .._core.errors import InputError, TooLarge
 from .._core.parallel import ALONE, Team
-from .._dynamics.problem import Problem, is_automatic
-from .._dynamics.variants import signature
+from .._dynamics.level import Level
+from .._dynamics.problem import Problem
+from .._dynamics.signature import signature
 from .._dynamics.verify import check_if_hand_written
 from .._instanton.search import SearchOptions
 from .._prefactor.common import require_plain
@@ -41,7 +41,7 @@ class Setup:
     """One run, ready to start. `settings` are complete, with the defaults of the model too."""
 
     settings: Settings
-    problem: Problem
+    level: Level
 
     def check_fit(self, ranks: int) -> None:
         """Refuse what is known not to fit into the memory of so many ranks."""
@@ -63,7 +63,7 @@ class Setup:
         texts: list[str] = []
         for section, table in self.settings.items():
             with_files(section, table, lambda _, text: texts.append(text))
-        return signature(self.problem) if any(map(is_python, texts)) else {}
+        return signature(self.level) if any(map(is_python, texts)) else {}
 
 
 class DensitySetup(Setup):
@@ -88,19 +88,20 @@ class DensitySetup(Setup):
             sectors=resources.get("sectors"),
             comm=slabs,
         )
-        check_if_hand_written(problem)
+        self.level = level = problem.level
+        check_if_hand_written(level)
         warn_of_idle_parameters(settings)
-        if is_automatic(problem):
+        if level.accuracy.automatic:
             settings["time"].setdefault("tolerance", problem.tolerance)
         elif "tolerance" in settings["time"]:
             _log.warning('time.tolerance has no effect: neither time.steps nor model.points is "auto"')
         self.probability, targets = search.pop("probability", DEFAULT_PROBABILITY), search.pop("targets")
         if not isinstance(targets, list):
-            require_scalar(problem)
+            require_scalar(level)
         # Automatic ones are chosen once the run has begun.
-        self.targets = target_rows(problem, targets) if isinstance(targets, list) else None
+        self.targets = target_rows(level, targets) if isinstance(targets, list) else None
         times, start = prefactor.pop("times"), search.pop("start", None)
-        problem.mesh.nearest(times)
+        level.mesh.nearest(times)
         self.plan = Plan(
             SearchOptions(**search),
             None if prefactor["method"] == "none" else PrefactorOptions(**prefactor),
@@ -111,11 +112,11 @@ class DensitySetup(Setup):
             times,
         )
         if prefactor["method"] == "bvp" or settings.get("sampling", {}).get("dirichlet"):
-            require_plain(problem, "the Dirichlet part, which the bvp method has too,")
-        checked_bin_width(problem, settings.get("sampling", {}).get("bin_width"))
+            require_plain(level, "the Dirichlet part, which the bvp method has too,")
+        checked_bin_width(level, settings.get("sampling", {}).get("bin_width"))
 
     def check_fit(self, ranks: int) -> None:
-        check_fit(self.problem, self.plan, ranks)
+        check_fit(self.level, self.plan, ranks)
 
     def fingerprint(self) -> dict[str, Any]:
         marks = super().fingerprint()
@@ -142,9 +143,9 @@ class TransitionSetup(Setup):
             memory=settings["resources"].get("memory"),
             threads=settings["resources"]["threads"],
         )
-        self.problem = self.passage.problem
-        settings["time"].setdefault("tolerance", self.problem.tolerance)
-        check_if_hand_written(self.problem)
+        self.level = self.passage.level
+        settings["time"].setdefault("tolerance", self.level.accuracy.tolerance)
+        check_if_hand_written(self.level)
         warn_of_idle_parameters(settings)
 
 
@@ -156,13 +157,13 @@ def setup_from(raw: Settings, directory: Path, team: Team = ALONE) -> DensitySet
     try:
         setup = team.each(lambda: DensitySetup(raw, directory, team if split == "fields" else ALONE))
         team.each(lambda: setup.check_fit(team.size))
-    except InputError as error:
-        if split != "auto" or "GiB" not in str(error):
+    except TooLarge as error:
+        if split != "auto":
             raise
         try:
             setup = team.each(lambda: DensitySetup(raw, directory, team))
         except InputError as other:
-            raise (other if "GiB" in str(other) else error) from None
+            raise (other if isinstance(other, TooLarge) else error) from None
     return setup
 
 

@@ -23,11 +23,12 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.point import Point, summary_of
+from .._analysis.point import Point, record_of, recorded_point
 from .._analysis.results import Results
 from .._core.arrays import Array
 from .._core.errors import InputError, StorageError
 from .._core.files import replacing, write_bytes
+from .._core.findings import failure
 from .._core.monitor import State
 from .._core.spill import mapped
 from .._core.version import FORMAT_VERSION
@@ -141,7 +142,7 @@ class Store:
         target = np.atleast_1d(point.target)
         write_part(
             self.point_path(target),
-            {"summary": summary_of(point), "effort": effort, "branches": point.branches} | point.arrays,
+            {"summary": record_of(point), "effort": effort, "branches": point.branches} | point.arrays,
         )
         for path in (self.checkpoint_path(target), *parts_of(self.checkpoint_path(target))):
             with contextlib.suppress(OSError):
@@ -154,7 +155,7 @@ class Store:
         state = read_part(path, ("branches",) if effort is None else None)
         if state is None or (effort not in (None, state["effort"]) and state["summary"]["status"] != "ok"):
             return None
-        return Point(**state["summary"], branches=state["branches"], source=functools.partial(_point_arrays, path))
+        return recorded_point(state["summary"], state["branches"], functools.partial(_point_arrays, path))
 
     def write_transition(self, result: Transition, effort: Any = None) -> None:
         own = {"summary": transitions.summary_of(result), "effort": effort, "channels": result.channels}
@@ -214,7 +215,7 @@ class Store:
         names = self.point_names()
         points = [
             (point_name(target) in names and self.read_point(target))
-            or Point(target, slope=target * np.nan, status="pending", advice=advice)
+            or Point.failed(target, failure("convergence", "pending", advice))
             for target in target_table(settings)
         ]
         return Results(points, settings["pdf"]["noise"], [from_tally(*part) for part in tallies], settings)

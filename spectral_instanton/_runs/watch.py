@@ -16,6 +16,7 @@ from .._core.monitor import Monitor, State
 from .._core.parallel import ALONE, Alarm, Team
 from .._core.progress import Progress
 from .._core.spread import Spread
+from .migrations import upgraded
 from .stopping import StopRequest
 from .store import Store, parts_of, point_name, read_part, write_part
 
@@ -61,6 +62,8 @@ def _read_parts(paths: list[Path]) -> Iterator[Spread]:
 class Checkpoints(Monitor):
     """Keeps the state of one point in one file."""
 
+    keeps_state = True
+
     def __init__(self, path: Path, interval: float, stop: Stop, label: str) -> None:
         self._path, self._interval, self._stop, self._label = path, interval, stop, label
         self._saved_at = time.monotonic()
@@ -68,6 +71,7 @@ class Checkpoints(Monitor):
         for key, value in (read_part(path) or {}).items():
             stage, name = key.rsplit("|", 1)
             self._recalled.setdefault(stage, {})[name] = value
+        self._recalled = {stage: upgraded(stage, state) for stage, state in self._recalled.items()}
         self._held = dict(self._recalled)
         if self._recalled:
             _log.info("%s: resuming from its checkpoint", label)

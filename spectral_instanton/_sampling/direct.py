@@ -18,11 +18,12 @@ from .._core.display import Shown
 from .._core.errors import ComputationError, InputError
 from .._core.parallel import Team
 from .._dynamics.discretisation import Discretisation
+from .._dynamics.level import Level
 from .._dynamics.mesh import Mesh
-from .._dynamics.problem import Problem, is_automatic, on_mesh
+from .._dynamics.problem import Problem, level_of
 from .._dynamics.random import streams
 from .._dynamics.stochastic import Ensemble
-from .._dynamics.variants import workers_for
+from .._dynamics.whole import workers_for
 from .resolution import for_direct_sampling
 from .tally import Sampler, Tally, blow_up_warnings, draw, stream_key
 
@@ -32,16 +33,16 @@ _MAX_CELLS = 10**6
 _PASSED, _ALONG, _LAGS = 8, 64, 4
 
 
-def checked_bin_width(problem: Problem, bin_width: ArrayLike | None) -> Array | None:
+def checked_bin_width(level: Level, bin_width: ArrayLike | None) -> Array | None:
     given = None if bin_width is None else finite_array("bin_width", bin_width)
-    if given is not None and (given.shape not in ((), (problem.observable_size,)) or given.min() <= 0):
+    if given is not None and (given.shape not in ((), (level.model.observable.size,)) or given.min() <= 0):
         raise InputError("bin_width must be positive: one number, or one for each value of the observable")
     return given
 
 
 def _pilot(discrete: Discretisation, noise: float, seed: int, bin_width: ArrayLike | None) -> tuple[Array, Array]:
     """The bin width, by default a round number near σ/4, and a lattice point near the median."""
-    given = checked_bin_width(discrete.problem, bin_width)
+    given = checked_bin_width(discrete.level, bin_width)
     pilots = streams(stream_key(seed, "pilot", noise), np.arange(_PILOT_SAMPLES))
     values, finite = Ensemble(discrete, noise, pilots).observe()
     if finite.sum() < 4:
@@ -56,25 +57,25 @@ def _pilot(discrete: Discretisation, noise: float, seed: int, bin_width: ArrayLi
     return width, np.round(median / width) * width
 
 
-def _layout(problem: Problem, noise: float, earlier: Tally | None) -> Tally:
+def _layout(level: Level, noise: float, earlier: Tally | None) -> Tally:
     """Further samples keep the steps and points of the earlier ones."""
     if earlier is not None and "steps" in earlier:
         return {name: int(earlier[name]) for name in ("steps", "points")}
-    chosen = for_direct_sampling(problem, noise)
+    chosen = for_direct_sampling(level, noise)
     return {"steps": chosen.mesh.steps, "points": chosen.model.space.resolution}
 
 
 class DirectSampler(Sampler):
     def __init__(
-        self, problem: Problem, noise: float, seed: int, bin_width: Any, earlier: Tally | None, team: Team
+        self, level: Level, noise: float, seed: int, bin_width: Any, earlier: Tally | None, team: Team
     ) -> None:
         self.noise = checks.positive("noise", noise)
         self.layout: Tally = {}
-        if is_automatic(problem):
-            self.layout = team.leader(lambda: _layout(problem, self.noise, earlier))
-            mesh = Mesh.even(problem.duration, self.layout["steps"])
-            problem = on_mesh(problem, mesh, self.layout["points"])
-        self.discrete = Discretisation(problem)
+        if level.accuracy.automatic:
+            self.layout = team.leader(lambda: _layout(level, self.noise, earlier))
+            mesh = Mesh.even(level.duration, self.layout["steps"])
+            level = level.with_mesh(mesh).with_points(self.layout["points"])
+        self.discrete = Discretisation(level)
         self.key = stream_key(seed, "direct", self.noise)
         if earlier is None:
             self.width, self.centre = team.leader(lambda: _pilot(self.discrete, self.noise, seed, bin_width))
@@ -84,7 +85,7 @@ class DirectSampler(Sampler):
             raise InputError(f"bin_width differs from that of the samples to extend, {earlier['width']}")
 
     def batch_size(self) -> int:
-        return super().batch_size() * (_ALONG if self.discrete.problem.stationary else 1)
+        return super().batch_size() * (_ALONG if self.discrete.level.accuracy.stationary else 1)
 
     def _along_paths(self, samples: Array) -> tuple[Array, Array, Tally]:
         """The samples, which are finite, and sums of the products of x and x² with their earlier values."""
@@ -98,7 +99,7 @@ class DirectSampler(Sampler):
         return values[times, places], kept, {"sum_lagged": lagged}
 
     def tally_batch(self, samples: Array) -> Tally:
-        if self.discrete.problem.stationary:
+        if self.discrete.level.accuracy.stationary:
             values, finite, more = self._along_paths(samples)
         else:
             (values, finite), more = Ensemble(self.discrete, self.noise, streams(self.key, samples)).observe(), {}
@@ -224,7 +225,8 @@ def sample_direct(
 
     `extend` is an earlier result for the same problem, noise and seed; only the missing samples are drawn.
     """
-    team, earlier = workers_for(problem, comm), None if extend is None else extend.tally
+    level = level_of(problem)
+    team, earlier = workers_for(level, comm), None if extend is None else extend.tally
     if earlier is not None and earlier["method"] != "direct":
         raise InputError("`extend` must be a result of direct sampling")
-    return Histogram(draw(DirectSampler(problem, noise, seed, bin_width, earlier, team), samples, team, earlier))
+    return Histogram(draw(DirectSampler(level, noise, seed, bin_width, earlier, team), samples, team, earlier))

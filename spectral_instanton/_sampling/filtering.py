@@ -15,7 +15,7 @@ from .._core.arrays import Array
 from .._core.errors import ComputationError, InputError
 from .._core.parallel import Team, team_for
 from .._dynamics.discretisation import Discretisation
-from .._dynamics.problem import Problem, checked_target
+from .._dynamics.problem import Problem, checked_target, level_of
 from .._dynamics.random import streams
 from .._dynamics.stochastic import Ensemble
 from .._instanton.instanton import Instanton
@@ -112,12 +112,13 @@ def filter_direct(
 
     The paths are those of `sample_direct` with the same seed. With `keep`, they are returned too.
     """
+    level = level_of(problem)
     goal, half, noise = (
-        checked_target(problem, target),
+        checked_target(level, target),
         checks.positive("window", window) / 2,
         checks.positive("noise", noise),
     )
-    key, discrete = stream_key(seed, "direct", noise), Discretisation(for_direct_sampling(problem, noise))
+    key, discrete = stream_key(seed, "direct", noise), Discretisation(for_direct_sampling(level, noise))
 
     def ensemble(indices: Array) -> Ensemble:
         return Ensemble(discrete, noise, streams(key, indices))
@@ -145,6 +146,6 @@ def filter_ibis(
     If the instanton has copies or rivals, this is the mean of the paths that belong to this one.
     """
     team = team_for(comm)
-    sampler = IbisSampler(share_instanton(instanton.problem, instanton, team), noise, seed, width)
+    sampler = IbisSampler(share_instanton(instanton.level, instanton, team), noise, seed, width)
     parts = (lambda indices: sampler.weigh(0, indices)[::2]), (lambda indices: sampler.ensemble(0, indices))
     return _Filter(sampler.discrete, *parts, snapshots, keep).result(samples, team)

@@ -20,7 +20,7 @@ from .._dynamics.discretisation import Discretisation
 from .._dynamics.path import Path
 from .._dynamics.random import streams
 from .._dynamics.stochastic import Ensemble
-from .._dynamics.variants import workers_for
+from .._dynamics.whole import workers_for
 from .._instanton.instanton import Instanton
 from .._instanton.orbit import Orbit
 from .._instanton.share import share_instanton
@@ -43,7 +43,7 @@ class IbisSampler(Sampler):
             if branch.action - instanton.action < _NEGLIGIBLE_ACTION * self.noise
         ]
         self.branches = on_one_mesh(given, self.noise)
-        self.discrete = discrete = Discretisation(self.branches[0].problem)
+        self.discrete = discrete = Discretisation(self.branches[0].level)
         # The weights carry exp(−action/ε) of their mesh, whose error is known, and would grow as ε falls.
         self._corrections = [
             (own.action - true.action) / self.noise for own, true in zip(self.branches, given, strict=True)
@@ -107,6 +107,6 @@ def sample_ibis(
 
     The bias from `width` falls as its fourth power and is reported. See `sample_direct` for the rest.
     """
-    team = workers_for(instanton.problem, comm)
-    sampler = IbisSampler(share_instanton(instanton.problem, instanton, team), noise, seed, width)
+    team = workers_for(instanton.level, comm)
+    sampler = IbisSampler(share_instanton(instanton.level, instanton, team), noise, seed, width)
     return Estimate(draw(sampler, samples, team, None if extend is None else extend.tally))

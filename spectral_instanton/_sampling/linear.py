@@ -19,7 +19,7 @@ from .._core.lanczos import without
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.path import Expansion
 from .._dynamics.random import normals, streams
-from .._dynamics.variants import workers_for
+from .._dynamics.whole import workers_for
 from .._instanton.instanton import Instanton, expansion_of
 from .._instanton.orbit import Orbit
 from .._instanton.second_variation import constraint_gradients, unit_rows
@@ -64,14 +64,14 @@ class LinearSampler(Sampler):
         self.key = stream_key(seed, "linear", instanton.target, len(branches), checks.flag("dirichlet", dirichlet))
         self._description = description("linear", self.key, branches, 1.0)
         self._parts, branches = [], on_one_mesh(branches, None)
-        self.discrete = Discretisation(branches[0].problem)
+        self.discrete = Discretisation(branches[0].level)
         for branch in branches:
             expansion = expansion_of(branch, self.discrete)
             orbit = Orbit(expansion.path)
             log_factor = orbit.log_volume + math.log(branch.copies) + calculus_correction(expansion, from_ito=False)
             self._parts.append(_Constrained(expansion, constraint_gradients(expansion, orbit.gauges), log_factor))
         if dirichlet:
-            require_plain(instanton.problem, "the Dirichlet part")
+            require_plain(instanton.level, "the Dirichlet part")
             expansion = self._parts[0].expansion
             self._parts.append(_Constrained(expansion, _dirichlet_gradients(expansion)))
 
@@ -100,6 +100,6 @@ def sample_linear(
 
     With `dirichlet`, also of the Dirichlet part, for small systems. See `sample_direct` for the rest.
     """
-    team, noise = workers_for(instanton.problem, comm), checks.positive("noise", noise)
-    sampler = LinearSampler(share_instanton(instanton.problem, instanton, team), seed, dirichlet)
+    team, noise = workers_for(instanton.level, comm), checks.positive("noise", noise)
+    sampler = LinearSampler(share_instanton(instanton.level, instanton, team), seed, dirichlet)
     return Estimate(draw(sampler, samples, team, None if extend is None else extend.tally), noise)

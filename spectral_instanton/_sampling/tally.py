@@ -21,7 +21,7 @@ from .._core.threads import limited_to
 from .._core.version import FORMAT_VERSION
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.planner import Planner
-from .._dynamics.variants import signature
+from .._dynamics.signature import signature
 
 Tally = dict[str, Any]
 MAX_SAMPLES = 10**12
@@ -93,9 +93,9 @@ def blocks(planner: Planner, passes: float, wanted: range, ranks: int) -> list[r
 def draw(sampler: Sampler, samples: int, team: Team, earlier: Tally | None = None) -> Tally:
     """The tally of the first `samples` samples, of which `earlier` may hold some already."""
     total, done = checks.count("samples", samples, 2, MAX_SAMPLES), 0
-    problem = sampler.discrete.problem
-    marks = signature(problem)
-    stamp = np.array([problem.mesh.steps, problem.duration, *marks.values(), FORMAT_VERSION])
+    level = sampler.discrete.level
+    marks = signature(level)
+    stamp = np.array([level.steps, level.duration, *marks.values(), FORMAT_VERSION])
     if earlier is not None:
         done = int(earlier["sum_samples"])
         old = earlier.get("problem", stamp)
@@ -104,7 +104,7 @@ def draw(sampler: Sampler, samples: int, team: Team, earlier: Tally | None = Non
         same_problem = np.allclose(old[: len(stamp) + compared], stamp[:compared], rtol=1e-9, atol=0)
         if not same_problem or tuple(map(int, earlier["key"])) != sampler.key or done > total:
             raise InputError("`extend` must have the same problem, method, target, noise and seed, and no more samples")
-    mine = blocks(problem.planner, sampler.passes, range(done, total), team.size)[team.rank :: team.size]
+    mine = blocks(level.planner, sampler.passes, range(done, total), team.size)[team.rank :: team.size]
     drawn = [0]
 
     def tally_of(block: range) -> Tally:
@@ -112,8 +112,11 @@ def draw(sampler: Sampler, samples: int, team: Team, earlier: Tally | None = Non
         progress.update()
         return part
 
-    shown = team.leads and problem.model.space.team.leads
-    with limited_to(problem.threads), Progress("samples", total - done, lambda: drawn[0], shown, False) as progress:
+    shown = team.leads and level.model.space.team.leads
+    with (
+        limited_to(level.resources.threads),
+        Progress("samples", total - done, lambda: drawn[0], shown, False) as progress,
+    ):
         tally = team.each(lambda: merge_all(map(tally_of, mine)) if mine else None)
     return merge_all(part for part in (earlier, *team.collect(tally)) if part is not None) | {"problem": stamp}
 

@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.refinement import Demand, Rung, refine
+from .._analysis.reader import Weighed
+from .._analysis.refinement import prefactor_of
 from .._core.arrays import Array, norm
+from .._core.controller import Quantity, Reading, control
 from .._core.errors import ComputationError
 from .._core.monitor import State
-from .._dynamics.doubts import doubts_about
-from .._dynamics.problem import Problem, on_mesh
-from .._dynamics.variants import layout_of, with_layout
-from .._instanton.adaptation import better_problem, with_steps
+from .._dynamics.doubts import doubts_about, forcing_is_white
+from .._dynamics.level import Level
+from .._instanton import axes
+from .._instanton.adaptation import better_level, with_steps
 from .._instanton.holding import Course
 from .._instanton.instanton import Instanton
 from .._instanton.orbit import chained
@@ -28,7 +30,7 @@ from .crossing import Crossing, halfway, improved, lingers, rate_prefactor, sett
 from .edge import Edge, early_exit, edge_of, pulses, resting, simple_saddle
 from .flow import Flow, aimed
 
-_ROUGH_LEVEL, _MOST_DESCENTS, _OUTDONE = 3e-4, 4, 3.0
+_ROUGH_SHARE, _MOST_DESCENTS, _OUTDONE = 3e-4, 4, 3.0
 # An eigenvalue this near to 1 leaves no prefactor that could be resolved.
 _DIVERGING = 4e-3
 _ADVICE = {
@@ -69,14 +71,14 @@ class Channel:
 
     def state(self) -> State:
         own = {item.name: getattr(self, item.name) for item in dataclasses.fields(self) if item.name != "course"}
-        return own | layout_of(self.course.problem) | {"noise": self.course.noise, "states": self.course.states}
+        return own | self.course.level.layout() | {"noise": self.course.noise, "states": self.course.states}
 
     @staticmethod
-    def from_state(problem: Problem, state: State) -> "Channel":
-        problem = with_layout(problem, state)
-        problem = aimed(problem, problem.mesh, state["states"][0], state["direction"])
+    def from_state(level: Level, state: State) -> "Channel":
+        level = level.with_layout(state)
+        level = aimed(level, level.mesh, state["states"][0], state["direction"])
         own = {item.name: state[item.name] for item in dataclasses.fields(Channel) if item.name != "course"}
-        return Channel(Course(problem, state["noise"], state["states"]), **own)
+        return Channel(Course(level, state["noise"], state["states"]), **own)
 
 
 def _reaimed(flow: Flow, edge: Edge) -> Edge:
@@ -84,8 +86,8 @@ def _reaimed(flow: Flow, edge: Edge) -> Edge:
     course, found = edge.course, simple_saddle(flow, edge.course.states[-1])
     if found and (edge.simple or (flow.distance(found[0], course.states[-1]) < 0.02 and found[2] > edge.rate / 300)):
         edge = edge._replace(end=found[0], direction=found[1], rate=found[2], simple=True)
-    problem = aimed(course.problem, course.problem.mesh, course.problem.model.initial, edge.direction)
-    return edge._replace(course=course._replace(problem=problem))
+    level = aimed(course.level, course.level.mesh, course.level.model.initial, edge.direction)
+    return edge._replace(course=course._replace(level=level))
 
 
 class _Exits:
@@ -101,7 +103,7 @@ class _Exits:
         return any(
             abs(known.found.action / crossing.found.action - 1) < 0.03
             and known.symmetries.distance(
-                course.on(known.course.problem, halfway(known.course) - halfway(course)).noise.ravel()
+                course.on(known.course.level, halfway(known.course) - halfway(course)).noise.ravel()
             )
             < 0.05
             for known in self._seen
@@ -124,10 +126,10 @@ class _Exits:
                 continue
             if self._is_outdone(found, edge.destination):
                 return None
-            course = windowed(found, step, self._decay, edge.rate, _ROUGH_LEVEL)
+            course = windowed(found, step, self._decay, edge.rate, _ROUGH_SHARE)
             # Each unit of time too many at the saddle multiplies the amplification.
             brief = halfway(course) < halfway(found) + 2 / edge.rate
-            steady = brief and course.problem.duration < 1.1 * found.problem.duration
+            steady = brief and course.level.duration < 1.1 * found.level.duration
             # Towards a degenerate saddle the forcing falls like a power, and the window would grow for ever.
             if turn and lingers(found) and (steady or (turn > 2 and not edge.simple)):
                 return settled(self._search, found, edge.end, self._flow.scale), edge
@@ -141,7 +143,7 @@ class _Exits:
         course, (eigenvalue, mode) = crossing.course, softest(self._search, crossing, len(self._seen))
         if rough := abs(eigenvalue - 1) < 0.1 and step == self._flow.step:
             # These steps cannot tell on which side of 1 this lies.
-            finer = course.on(with_steps(course.problem, course.problem.mesh.limited(step / 6)))
+            finer = course.on(with_steps(course.level, course.level.mesh.limited(step / 6)))
             self.add(edge._replace(course=finer), step / 6, descents)
         self._seen.append(crossing)
         if rough:
@@ -177,19 +179,19 @@ def exits(search: Search, flow: Flow, start: Array, way: Array) -> list[Channel]
 
 
 class _Refiner:
-    """Gives the rungs of one channel, each from the one before."""
+    """Reads one channel on any level, from a reading nearby."""
 
     def __init__(self, search: Search, flow: Flow, channel: Channel, options: PrefactorOptions | None) -> None:
         self._search, self._flow, self._channel, self._options = search, flow, channel, options
         self._on_grid: dict[int, tuple[Array, Array, Array, Array]] = {}
 
-    def places(self, problem: Problem, course: Course) -> tuple[Array, Array, Array, Array]:
+    def places(self, level: Level, course: Course) -> tuple[Array, Array, Array, Array]:
         """The start, the end, the direction and the units on a grid."""
-        space, channel = problem.model.space, self._channel
+        space, channel = level.model.space, self._channel
         if space.resolution not in self._on_grid:
-            flow = Flow(problem, self._flow.step, self._search.monitor, self._flow.units)
+            flow = Flow(level, self._flow.step, self._search.monitor, self._flow.units)
             start, end, direction = space.adopted(
-                np.array([channel.course.states[0], channel.end, channel.direction]), channel.course.problem.model.space
+                np.array([channel.course.states[0], channel.end, channel.direction]), channel.course.level.model.space
             )
             if (start := flow.fixed_point(start)) is None:
                 raise ComputationError("the stable state is lost on a finer grid: give model.points", "unresolved")
@@ -198,31 +200,37 @@ class _Refiner:
             self._on_grid[space.resolution] = start, end, direction, flow.scale
         return self._on_grid[space.resolution]
 
-    def crossing(self, near: Course, problem: Problem) -> Crossing:
-        course = near.on(problem)
-        start, end, direction, scale = self.places(problem, course)
-        return settled(
-            self._search, course._replace(problem=aimed(problem, problem.mesh, start, direction)), end, scale
-        )
+    def crossing(self, near: Course, level: Level) -> Crossing:
+        course = near.on(level)
+        start, end, direction, scale = self.places(level, course)
+        return settled(self._search, course._replace(level=aimed(level, level.mesh, start, direction)), end, scale)
 
-    def rung(self, with_prefactor: bool, near: Instanton, problem: Problem) -> Rung:
-        assert near.track is not None
-        crossing = self.crossing(Course(near.problem, near.noise, near.track[0]), problem)
+    def read(self, with_prefactor: bool, level: Level, near: Weighed, wanted: Array) -> Reading:
+        track = near.instanton.track
+        assert track is not None
+        crossing = self.crossing(Course(near.instanton.level, near.instanton.noise, track[0]), level)
         prefactor, course = None, crossing.course
-        if with_prefactor and (options := self._options):
-            planner = on_mesh(problem, self._channel.course.problem.mesh).planner
+        if with_prefactor and wanted[1] and (options := self._options):
+            planner = level.with_mesh(self._channel.course.level.mesh).planner
             method = options.method
             if method == "auto":
                 method = planner.quickest({name: METHODS[name].cost for name in ("riccati", "low-rank")}, 1, 1)
-            tolerance = options.tolerance or METHODS[method].share * problem.tolerance
+            tolerance = options.tolerance or METHODS[method].share * level.accuracy.tolerance
             name = f"rate, {self._channel.action!r}, {course.states.shape}"
-            prefactor = rate_prefactor(self._search, crossing, choose(problem.planner, method, 1), tolerance, name)
-        return Rung(as_instanton(crossing), prefactor, lambda: course.states[-1])
+            prefactor = rate_prefactor(self._search, crossing, choose(level.planner, method, 1), tolerance, name)
+        action = crossing.found.action
+        return Reading(
+            course.level,
+            values=np.array([action, prefactor.log_prefactor if prefactor else math.nan]),
+            scales=np.array([action, 1.0]),
+            scatter=np.array([1e-12 * action, prefactor.error if prefactor else 0.0]),
+            result=Weighed(as_instanton(crossing), prefactor),
+        )
 
 
 def as_instanton(crossing: Crossing) -> Instanton:
     found, course = crossing.found, crossing.course
-    return Instanton(course.problem, 0.0, found.action, 0.0, course.noise, 0.0, 0.0, track=course.states[None])
+    return Instanton(course.level, 0.0, found.action, 0.0, course.noise, 0.0, 0.0, track=course.states[None])
 
 
 def refined(search: Search, flow: Flow, channel: Channel, options: PrefactorOptions | None) -> Channel:
@@ -234,33 +242,43 @@ def refined(search: Search, flow: Flow, channel: Channel, options: PrefactorOpti
 
 
 def _refined(search: Search, flow: Flow, channel: Channel, options: PrefactorOptions | None) -> Channel:
-    refiner, problem = _Refiner(search, flow, channel, options), channel.course.problem
-    step = float(problem.mesh.lengths[0])
-    course = windowed(channel.course, step, channel.decay, channel.rate, min(problem.tolerance / 30, _ROUGH_LEVEL))
-    crossing = refiner.crossing(course, course.problem)
+    refiner, level = _Refiner(search, flow, channel, options), channel.course.level
+    step = float(level.mesh.lengths[0])
+    course = windowed(
+        channel.course, step, channel.decay, channel.rate, min(level.accuracy.tolerance / 30, _ROUGH_SHARE)
+    )
+    crossing = refiner.crossing(course, course.level)
     for turn in range(10):
-        better = better_problem(search, crossing.found.path, crossing.found, turn < 2 and step == flow.step)
+        better = better_level(search, crossing.found.path, crossing.found, turn < 2 and step == flow.step)
         if better is None:
             break
         crossing = refiner.crossing(crossing.course, better)
-    problem, power = crossing.course.problem, (crossing.course.noise**2).sum(axis=1)
-    changes: dict[str, Any] = {"sampling_step": min(flow.step, float(power @ problem.mesh.lengths / power.sum())) / 2}
-    demand = Demand(
-        problem.tolerance, True, 1.3 * problem.auto_points, False, 10, "raise the tolerance", problem.log_tolerance
-    )
+    level, power = crossing.course.level, (crossing.course.noise**2).sum(axis=1)
+    changes: dict[str, Any] = {"sampling_step": min(flow.step, float(power @ level.mesh.lengths / power.sum())) / 2}
+    tolerances = np.array([level.accuracy.tolerance, level.accuracy.log_tolerance])
+    steps, others = axes.automatic_steps("raise the tolerance", 10), []
+    if level.accuracy.auto_points:
+        white = forcing_is_white(level.model)
+        points = axes.automatic_points(lambda one: one.instanton.track[0, -1], "raise the tolerance", white, rounds=10)
+        others.append(dataclasses.replace(points, hidden_by_steps=True))
     for with_prefactor in (True, False) if options and channel.status == "ok" else (False,):
         try:
-            limit = refine(as_instanton(crossing), problem, demand, functools.partial(refiner.rung, with_prefactor))
+            read = functools.partial(refiner.read, with_prefactor)
+            quantity = Quantity(axes.NAMES, tolerances, axes.step_orders(level), read)
+            limit = control(quantity, level, steps, others, Weighed(as_instanton(crossing)))
             break
         except ComputationError as error:
             changes |= {"status": error.status, "advice": str(error)}
     else:
         return dataclasses.replace(channel, **changes)
-    finest, prefactor = limit.finest.instanton, limit.finest.prefactor
+    finest, prefactor = limit.finest.result.instanton, prefactor_of(limit) if with_prefactor else None
     assert finest.track is not None
-    crossing = refiner.crossing(Course(finest.problem, finest.noise, finest.track[0]), finest.problem)
-    found, warnings = crossing.found, list(doubts_about(crossing.found.path.discrete))
-    if not problem.auto_points and not (tail := tail_of(found)) <= TAIL_LIMIT:
+    crossing = refiner.crossing(Course(finest.level, finest.noise, finest.track[0]), finest.level)
+    found, warnings = (
+        crossing.found,
+        [str(one) for one in doubts_about(crossing.found.path.discrete) if one.severity == "warning"],
+    )
+    if not level.accuracy.auto_points and not (tail := tail_of(found)) <= TAIL_LIMIT:
         warnings.append(f"the spectrum's tail is {tail:.1e}: {MORE_POINTS}")
     if channel.status == "ok" and channel.eigenvalue > NEAR_BIFURCATION:
         warnings.append(
@@ -273,7 +291,7 @@ def _refined(search: Search, flow: Flow, channel: Channel, options: PrefactorOpt
             "log_prefactor_error": float(limit.errors[1]),
             "method": prefactor.method,
         }
-    _, end, direction, _ = refiner.places(finest.problem, crossing.course)
+    _, end, direction, _ = refiner.places(finest.level, crossing.course)
     return dataclasses.replace(
         channel,
         course=crossing.course,

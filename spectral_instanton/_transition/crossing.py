@@ -38,26 +38,26 @@ _FAINT = 1e-2
 def halfway(course: Course) -> float:
     """The time by which half of the action is spent."""
     spent = np.r_[0, np.cumsum((course.noise**2).sum(axis=1))]
-    return float(np.interp(spent[-1] / 2, spent, course.problem.mesh.times))
+    return float(np.interp(spent[-1] / 2, spent, course.level.mesh.times))
 
 
 def strengths_of(course: Course) -> Array:
     """Of the forcing in each step, relative to its peak."""
-    strengths = np.linalg.norm(course.noise, axis=1) / np.sqrt(course.problem.mesh.lengths)
+    strengths = np.linalg.norm(course.noise, axis=1) / np.sqrt(course.level.mesh.lengths)
     return strengths / strengths.max()
 
 
-def windowed(course: Course, step: float, decay: float, rate: float, level: float) -> Course:
-    """On even steps, from where the forcing has risen to `level` of its peak until it has fallen as far.
+def windowed(course: Course, step: float, decay: float, rate: float, share: float) -> Course:
+    """On even steps, from where the forcing has risen to this `share` of its peak until it has fallen as far.
 
     It rises at least at the `decay` rate of the stable state, and falls at the saddle's `rate`.
     """
-    problem, mesh, active = course.problem, course.problem.mesh, np.flatnonzero(strengths_of(course) > _FAINT)
-    first = mesh.times[active[0]] - math.log(_FAINT / level) / decay
+    level, mesh, active = course.level, course.level.mesh, np.flatnonzero(strengths_of(course) > _FAINT)
+    first = mesh.times[active[0]] - math.log(_FAINT / share) / decay
     # A flat saddle feels the nonlinearity from nearer by.
-    last = mesh.times[active[-1] + 1] + math.log(_FAINT / level * min(max(decay / rate, 1), 30)) / rate
+    last = mesh.times[active[-1] + 1] + math.log(_FAINT / share * min(max(decay / rate, 1), 30)) / rate
     steps = math.ceil((last - first) / step)
-    return course.on(aimed(problem, Mesh.even(steps * step, steps, True), problem.model.initial), -last)
+    return course.on(aimed(level, Mesh.even(steps * step, steps, True), level.model.initial), -last)
 
 
 class Symmetries(Orbit):
@@ -90,13 +90,13 @@ class Crossing(NamedTuple):
 
 def _pinned(course: Course, node: int, scale: Array, turns: Array) -> tuple[Pins, Array]:
     near = slice(node - 1, node + 2)
-    tangents = np.vstack([np.gradient(course.states[near], course.problem.mesh.times[near], axis=0)[1], turns])
+    tangents = np.vstack([np.gradient(course.states[near], course.level.mesh.times[near], axis=0)[1], turns])
     return Pins(node, tangents / scale**2), tangents
 
 
 def _goal(search: Search, course: Course, end: Array, scale: Array) -> tuple[Array, Pins]:
     """The observable has its value at `end`, and the course keeps its place in time."""
-    discrete, mesh = search.discrete(course.problem), course.problem.mesh
+    discrete, mesh = search.discrete(course.level), course.level.mesh
     node = min(max(mesh.nearest([max(halfway(course), -mesh.duration)])[0], 1), mesh.steps - 1)
     pins = _pinned(course, node, scale, np.zeros((0, discrete.size)))[0]
     return np.r_[discrete.observable.values(end[None])[0], pins.rows @ course.states[node]], pins
@@ -116,7 +116,7 @@ def improved(search: Search, course: Course, end: Array, scale: Array) -> Course
 
 def settled(search: Search, course: Course, end: Array, scale: Array) -> Crossing:
     """The stationary path near a course."""
-    discrete, (target, pins) = search.discrete(course.problem), _goal(search, course, end, scale)
+    discrete, (target, pins) = search.discrete(course.level), _goal(search, course, end, scale)
     node, held = pins.node, converged(search, course, target, 1e-8, pins)
     course, path = course_of(held), Path(discrete, held.noise)
     found = Iterate(path, path.value)

@@ -27,7 +27,7 @@ def resting(flow: Flow, start: Array, decay: float) -> Path:
 
 
 def _resting(flow: Flow, start: Array, steps: int) -> Path:
-    discrete = Discretisation(aimed(flow.problem, even(flow.step, steps), start))
+    discrete = Discretisation(aimed(flow.level, even(flow.step, steps), start))
     return Path(discrete, np.zeros(discrete.noise_size))
 
 
@@ -165,8 +165,8 @@ def edge_of(flow: Flow, rest: Path, pulse: Array) -> Edge | None:
         parts, found = parts[: early[0]], early[1]
     states = np.vstack(parts)
     noise = np.pad(discrete.by_step(low * pulse), [(0, len(states) - 1 - discrete.steps), (0, 0)])
-    problem = aimed(flow.problem, even(flow.step, len(noise)), start, found[1])
-    return Edge(Course(problem, noise, states), destination, *found, simple)
+    level = aimed(flow.level, even(flow.step, len(noise)), start, found[1])
+    return Edge(Course(level, noise, states), destination, *found, simple)
 
 
 def early_exit(flow: Flow, course: Course) -> tuple[Path, Array] | None:
@@ -174,11 +174,11 @@ def early_exit(flow: Flow, course: Course) -> tuple[Path, Array] | None:
 
     Such a course is a chain of transitions, by way of another stable state.
     """
-    start, mesh, spent = course.problem.model.initial, course.problem.mesh, np.cumsum((course.noise**2).sum(axis=1))
+    start, mesh, spent = course.level.model.initial, course.level.mesh, np.cumsum((course.noise**2).sum(axis=1))
     for node in np.searchsorted(spent, spent[-1] * np.array([0.4, 0.7, 0.9, 0.97])):
         reached = flow.relaxed(course.states[node], [start])
         if reached is not None and not flow.is_same(reached, start):
             rest = _resting(flow, start, math.ceil((mesh.times[node] - mesh.times[0]) / flow.step))
-            pulse = course.on(rest.discrete.problem, -mesh.times[node]).noise.ravel()
+            pulse = course.on(rest.discrete.level, -mesh.times[node]).noise.ravel()
             return rest, pulse / norm(pulse)
     return None

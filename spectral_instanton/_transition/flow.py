@@ -1,6 +1,5 @@
 """The dynamics without noise: where states go, and the fixed points with their rates."""
 
-import copy
 import functools
 from typing import Any, NamedTuple
 
@@ -12,12 +11,11 @@ from .._core.lanczos import orthonormal, without
 from .._core.monitor import Monitor
 from .._dynamics import sweeps
 from .._dynamics.discretisation import Discretisation
+from .._dynamics.level import Level
 from .._dynamics.mesh import Mesh
 from .._dynamics.path import Momenta, Path
-from .._dynamics.problem import Problem, on_mesh
 from .._dynamics.stationary import short_time
 from .._dynamics.step_errors import step_errors
-from .._physics.measurement import Measurement
 from .._physics.symmetry import Torus
 
 # Steps between two looks at a state.
@@ -27,33 +25,29 @@ _MOST_STRIDES, _RATES = 20_000, 8
 SAME_STATE = 2e-3
 
 
-def aimed(problem: Problem, mesh: Mesh, start: Array, direction: Array | None = None) -> Problem:
+def aimed(level: Level, mesh: Mesh, start: Array, direction: Array | None = None) -> Level:
     """From another initial state, and with a linear function of the state as the observable."""
-    other, model = on_mesh(problem, mesh), copy.copy(problem.model)
-    model.initial = start
-    if direction is not None:
-        model.observable = Measurement(len(start), direction[None].copy())
-    vars(other).update(model=model)
-    return other
+    level = level.with_mesh(mesh).starting_from(start)
+    return level if direction is None else level.observing(direction)
 
 
 def even(step: float, steps: int) -> Mesh:
     return Mesh.even(step * steps, steps, exponential=True)
 
 
-def suitable_step(problem: Problem, start: Array, end: Array) -> float:
+def suitable_step(level: Level, start: Array, end: Array) -> float:
     """The longest that follows fluctuations to a few per cent, from states on the line through these two."""
 
     def suits(step: float) -> bool:
         for share in (-0.2, 0.0, 0.2, 0.45, 0.8, 1.0, 1.2):
-            trial = aimed(problem, even(step, STRIDE), start + share * (end - start))
-            discrete, halved = Discretisation(trial), Discretisation(on_mesh(trial, trial.mesh.halved))
+            trial = aimed(level, even(step, STRIDE), start + share * (end - start))
+            discrete, halved = Discretisation(trial), Discretisation(trial.with_half_steps())
             path = Path(discrete, np.zeros(discrete.noise_size))
             if not path.finite or step_errors(path, halved, Momenta(path, np.zeros(1))).rates.max() > 0.02:
                 return False
-        return step * problem.model.linear.beat < 2
+        return step * level.model.linear.beat < 2
 
-    step = short_time(problem.model, lambda mesh: Discretisation(on_mesh(problem, mesh)))
+    step = short_time(level)
     growing = suits(step)
     for _ in range(80):
         trial = step * 1.5 if growing else step / 1.5
@@ -89,9 +83,9 @@ class Spectrum(NamedTuple):
 class Flow:
     """Even steps on one grid. Distances are measured in the `units` of each field, which start as ones."""
 
-    def __init__(self, problem: Problem, step: float, monitor: Monitor, units: Array | None = None) -> None:
-        self.problem, self.step, self.monitor = problem, step, monitor
-        self.discrete = Discretisation(on_mesh(problem, even(step, STRIDE)))
+    def __init__(self, level: Level, step: float, monitor: Monitor, units: Array | None = None) -> None:
+        self.level, self.step, self.monitor = level, step, monitor
+        self.discrete = Discretisation(level.with_mesh(even(step, STRIDE)))
         self.units = np.ones(self.discrete.space.fields) if units is None else units
         self.scale = self.discrete.space.by_coordinate(self.units)
 
@@ -101,7 +95,10 @@ class Flow:
     def require_points(self, state: Array) -> None:
         """An edge on too few points can be of another kind."""
         space: Any = self.discrete.space
-        if self.problem.auto_points and space.by_field((state / self.scale) ** 2)[:, space.outer_modes].sum() > 1e-9:
+        if (
+            self.level.accuracy.auto_points
+            and space.by_field((state / self.scale) ** 2)[:, space.outer_modes].sum() > 1e-9
+        ):
             raise TooCoarse
 
     def advance(self, states: Array, tape: Array = sweeps.NO_TAPE) -> Array:

@@ -9,15 +9,14 @@ import numpy as np
 from .._core.arrays import Array, interpolated
 from .._core.errors import ComputationError, InputError
 from .._core.monitor import Monitor
-from .._dynamics.discretisation import Discretisation
-from .._dynamics.problem import Problem, on_mesh
+from .._dynamics.level import Level
 from .._dynamics.stationary import stable_state
 from .._instanton.search import Search, SearchOptions
 from .._prefactor.methods import PrefactorOptions
 from .chain import END, Term, total_rate
 from .channels import Channel, exits, refined
 from .edge import natural_units, resting
-from .flow import SAME_STATE, Flow, aimed, suitable_step
+from .flow import SAME_STATE, Flow, suitable_step
 from .result import Transition
 
 _MOST_STATES = 10
@@ -25,40 +24,39 @@ _MOST_STATES = 10
 _NEARLY = 0.2
 
 
-def _stable(problem: Problem, name: str, guess: Array) -> Array:
-    moved = aimed(problem, problem.mesh, guess)
+def _stable(level: Level, name: str, guess: Array) -> Array:
     try:
-        return stable_state(moved.model, lambda mesh: Discretisation(on_mesh(moved, mesh)))
+        return stable_state(level.starting_from(guess))
     except InputError:
         raise InputError(f"`{name}` leads to no stable state: without noise it keeps moving, or blows up") from None
 
 
-def flow_between(problem: Problem, start: Array, end: Array, monitor: Monitor) -> tuple[Flow, Array, Array]:
+def flow_between(level: Level, start: Array, end: Array, monitor: Monitor) -> tuple[Flow, Array, Array]:
     """The flow in natural units, and the stable states that these two relax to."""
-    given, start, end = end - start, _stable(problem, "start", start), _stable(problem, "end", end)
-    if (np.abs(end - start) <= 1e-6 * problem.model.space.by_coordinate(_largest(problem, given))).all():
+    given, start, end = end - start, _stable(level, "start", start), _stable(level, "end", end)
+    if (np.abs(end - start) <= 1e-6 * level.model.space.by_coordinate(_largest(level, given))).all():
         raise InputError("`start` and `end` relax to the same stable state: choose them nearer to two different ones")
-    flow = Flow(problem, suitable_step(problem, start, end), monitor)
+    flow = Flow(level, suitable_step(level, start, end), monitor)
     spectra = {"start": flow.spectrum(start), "end": flow.spectrum(end)}
     for name, spectrum in spectra.items():
         if spectrum.unstable or not spectrum.slowest_decay < math.inf:
             raise InputError(f"`{name}` lies on a fixed point that is not stable, or leads to one: move it a little")
     units = natural_units(resting(flow, start, spectra["start"].slowest_decay), end - start)
-    return Flow(problem, flow.step, monitor, units), start, end
+    return Flow(level, flow.step, monitor, units), start, end
 
 
-def _largest(problem: Problem, way: Array) -> Array:
+def _largest(level: Level, way: Array) -> Array:
     """For each field; a field that does not move is measured against the others."""
-    sizes = np.sqrt(problem.model.space.by_field(way**2).sum(axis=1))
+    sizes = np.sqrt(level.model.space.by_field(way**2).sum(axis=1))
     return np.where(sizes > 0, sizes, sizes.max())
 
 
 class Network:
     """`states` start with START and END. A jump is a source, a destination and the channel of which it is a copy."""
 
-    def __init__(self, problem: Problem, start: Array, end: Array, options: SearchOptions, monitor: Monitor) -> None:
-        self._search, self._monitor = Search(problem, options, monitor), monitor
-        self.flow, *self.states = flow_between(problem, start, end, monitor)
+    def __init__(self, level: Level, start: Array, end: Array, options: SearchOptions, monitor: Monitor) -> None:
+        self._search, self._monitor = Search(level, options, monitor), monitor
+        self.flow, *self.states = flow_between(level, start, end, monitor)
         self.channels: list[Channel] = []
         self.jumps: list[tuple[int, int, int]] = []
         self._explored = {END}
@@ -74,7 +72,7 @@ class Network:
             {key.split(" ")[1]: value for key, value in saved.items() if key.startswith(f"{i} ")}
             for i in range(saved["count"])
         ]
-        return [Channel.from_state(self.flow.problem, part) for part in parts]
+        return [Channel.from_state(self.flow.level, part) for part in parts]
 
     def _exits(self, source: int, aim: int) -> list[Channel]:
         """Pulses go further than relaxation does, so they may need shorter steps."""
@@ -86,7 +84,7 @@ class Network:
             except ComputationError:
                 if not attempts_left:
                     raise
-            flow = Flow(flow.problem, flow.step / 3, flow.monitor, flow.units)
+            flow = Flow(flow.level, flow.step / 3, flow.monitor, flow.units)
         raise ComputationError(
             "no forcing was found that leads out of the basin of a stable state: check that the noise can reach the "
             "end, or raise `starts`",
@@ -171,7 +169,7 @@ class Network:
                 f"channel {i}",
                 lambda: [refined(self._search, self.flow, self.channels[i], prefactor)],  # noqa: B023
             )
-        tie = 3 * self.flow.problem.tolerance * rough.action
+        tie = 3 * self.flow.level.accuracy.tolerance * rough.action
         rate, leading = self._rate(tie), [self.channels[i] for i in self._counting(tie)]
         assert rate is not None
         main = max(leading, key=lambda channel: channel.action)
@@ -184,8 +182,8 @@ class Network:
             growth_rate=main.rate,
             warnings=list(dict.fromkeys(warning for channel in leading for warning in channel.warnings)),
             prefactor_method=main.method,
-            points=main.course.problem.model.space.resolution,
-            steps=main.course.problem.mesh.steps,
+            points=main.course.level.points,
+            steps=main.course.level.steps,
             sampling_step=min(channel.sampling_step for channel in leading),
             channels=self._table(),
             arrays=self._arrays(main),
@@ -231,9 +229,9 @@ class Network:
 
     def _arrays(self, main: Channel) -> dict[str, Array]:
         """The path over the highest barrier, and all states, in physical space."""
-        problem, first = main.course.problem, self.flow.problem.model
-        model, flow = problem.model, Flow(problem, self.flow.step, self._monitor, self.flow.units)
-        course, down, mesh = main.course, self._downhill(main, flow), problem.mesh
+        level, first = main.course.level, self.flow.level.model
+        model, flow = level.model, Flow(level, self.flow.step, self._monitor, self.flow.units)
+        course, down, mesh = main.course, self._downhill(main, flow), level.mesh
         # The long rests at the start and at the saddle are cut short.
         away = [np.linalg.norm((course.states - state) / flow.scale, axis=1) for state in (course.states[0], main.end)]
         up = slice(np.argmax(away[0] > SAME_STATE), np.flatnonzero(away[1] > 10 * SAME_STATE)[-1] + 1)

@@ -9,7 +9,7 @@ import numpy as np
 from .._core import checks
 from .._core.arrays import Array
 from .._core.display import Shown, html_table
-from .._dynamics.problem import Problem
+from .._dynamics.level import Level
 from .._sampling.tally import Tally
 from .chain import Term, total_rate
 
@@ -72,7 +72,7 @@ class Transition(Shown):
     noise: list[float] = field(default_factory=list)
     samples: list[PassageTimes] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
-    problem: Problem | None = None
+    level: Level | None = None
 
     def __repr__(self) -> str:
         return f"Transition(action={self.action:.7g}, log_prefactor={self.log_prefactor:.7g}, status={self.status!r})"

@@ -11,7 +11,7 @@ from .._core.errors import ComputationError, InputError
 from .._core.monitor import UNWATCHED, Monitor
 from .._core.parallel import team_for
 from .._dynamics.discretisation import Discretisation
-from .._dynamics.problem import Problem, on_mesh
+from .._dynamics.level import Level
 from .._dynamics.random import streams
 from .._dynamics.stochastic import Ensemble
 from .._sampling.tally import Sampler, Tally, draw, stream_key
@@ -32,7 +32,7 @@ class PassageSampler(Sampler):
 
     def __init__(
         self,
-        problem: Problem,
+        level: Level,
         found: Transition,
         noise: float,
         seed: int,
@@ -41,11 +41,11 @@ class PassageSampler(Sampler):
         if not found.arrays or math.isnan(found.sampling_step):
             raise ComputationError(found.advice, found.status)
         self.noise, self._step = checks.positive("noise", noise), checks.positive("step", step or found.sampling_step)
-        problem = on_mesh(problem, problem.mesh, found.points)
-        model = problem.model
+        level = level.with_points(found.points)
+        model = level.model
         given = (padded(model.shown.to_state(state), model.space.size) for state in (found.start, found.end))
         with np.errstate(all="ignore"):
-            self._flow, self._start, self._end = flow_between(problem, next(given), next(given), UNWATCHED)
+            self._flow, self._start, self._end = flow_between(level, next(given), next(given), UNWATCHED)
         self.key = stream_key(seed, "passage", self.noise)
         rough = Term(found.action, 0, math.log(found.growth_rate / 10)).log_at(self.noise)
         log_rate = rough if math.isnan(found.log_prefactor) else found.log_rate(self.noise)
@@ -57,7 +57,7 @@ class PassageSampler(Sampler):
         mean = math.exp(-log_rate) - found.times[0]
         # Paths are looked at some hundred times each.
         self._stride = int(np.clip(mean / self._step / 400, STRIDE, 4096))
-        self.discrete = Discretisation(aimed(problem, even(self._step, self._stride), self._start))
+        self.discrete = Discretisation(aimed(level, even(self._step, self._stride), self._start))
         self.passes = mean / self.discrete.mesh.duration
         self._limit = math.ceil(_PATIENCE * self.passes)
 
@@ -109,7 +109,7 @@ def sample_transition(
     `step` is the time step, by default the transition's `sampling_step`. `extend` is an earlier result for the same
     noise and seed. The ranks of `comm` share the paths.
     """
-    if not isinstance(transition, Transition) or transition.problem is None:
+    if not isinstance(transition, Transition) or transition.level is None:
         raise InputError("sampling needs the result of `transition` itself; a run file has [sampling] for stored ones")
-    sampler = PassageSampler(transition.problem, transition, noise, seed, step)
+    sampler = PassageSampler(transition.level, transition, noise, seed, step)
     return PassageTimes(draw(sampler, samples, team_for(comm), None if extend is None else extend.tally))

@@ -12,7 +12,7 @@ from .._core.errors import ComputationError, InputError, numerical_failures
 from .._core.monitor import UNWATCHED, Monitor, Scoped
 from .._core.parallel import team_for
 from .._core.threads import limited_to
-from .._dynamics.problem import DEFAULT_TOLERANCE, Problem, on_mesh
+from .._dynamics.problem import DEFAULT_TOLERANCE, Problem
 from .._instanton.adaptation import finer_grid
 from .._instanton.search import SearchOptions
 from .._physics.equation import Equation
@@ -39,7 +39,7 @@ class _Unaimed(Observable):
 
 
 class Passage:
-    """A checked description of a transition. `problem` starts at the given start."""
+    """A checked description of a transition. `level` starts at the given start."""
 
     def __init__(
         self,
@@ -63,27 +63,27 @@ class Passage:
                     equation.to_state(as_initial(equation, state, 0.0))
                 except InputError as error:
                     raise InputError(f"`{name}`: {error}") from None
-            ends.append(Problem(equation, forcing, _Unaimed(), steps="auto", initial=state, **options))
-        points = max(problem.model.space.resolution for problem in ends)
-        self.problem = on_mesh(ends[0], ends[0].mesh, points)
-        self.end = padded(self.problem.model.shown.to_state(ends[1].models.initial), self.problem.model.space.size)
-        if self.problem.model.pointwise.uses_time:
+            ends.append(Problem(equation, forcing, _Unaimed(), steps="auto", initial=state, **options).level)
+        points = max(level.points for level in ends)
+        self.level = ends[0].with_points(points)
+        self.end = padded(self.level.model.shown.to_state(ends[1].models.initial), self.level.model.space.size)
+        if self.level.model.pointwise.uses_time:
             raise InputError("a transition needs an equation that does not depend on the time")
 
     def _explored(self, monitor: Monitor) -> Network:
-        problem, first = self.problem, self.problem.model.space
+        level, first = self.level, self.level.model.space
         while True:
-            end, scope = problem.model.space.adopted(self.end[None], first)[0], f"{problem.equation.size} unknowns: "
+            end, scope = level.model.space.adopted(self.end[None], first)[0], f"{level.equation.size} unknowns: "
             try:
-                network = Network(problem, problem.model.initial, end, self.search, Scoped(monitor, scope))
+                network = Network(level, level.model.initial, end, self.search, Scoped(monitor, scope))
                 network.explore()
                 return network
             except TooCoarse:
-                problem = finer_grid(problem, problem.model.probe, 1.3)
+                level = finer_grid(level, level.model.probe, 1.3)
 
     def solve(self, monitor: Monitor = UNWATCHED) -> Transition:
         try:
-            with limited_to(self.problem.threads), numerical_failures("not-converged"):
+            with limited_to(self.level.resources.threads), numerical_failures("not-converged"):
                 return self._explored(monitor).result(self.prefactor)
         except ComputationError as error:
             return Transition(error.status, advice=str(error))
@@ -126,7 +126,7 @@ def transition(
     )
     team = team_for(comm)
     result = team.leader(passage.solve)
-    result.problem = passage.problem
+    result.level = passage.level
     if result.status != "ok":
         if strict:
             raise ComputationError(f"{result.status}: {result.advice}", result.status)

@@ -23,14 +23,14 @@ from runs.test_resume import StopAfter
 from scipy import stats
 
 import spectral_instanton as si
-from spectral_instanton._analysis.solver import Plan
+from spectral_instanton._analysis.plan import Plan
 from spectral_instanton._analysis.sweep import Ledger, sweep
 from spectral_instanton._core.errors import Stopped
 from spectral_instanton._core.parallel import ALONE
 from spectral_instanton._dynamics.discretisation import Discretisation
 from spectral_instanton._dynamics.mesh import Mesh
 from spectral_instanton._dynamics.path import Expansion, Path
-from spectral_instanton._dynamics.problem import on_mesh
+from spectral_instanton._dynamics.problem import problem_at
 from spectral_instanton._instanton.search import SearchOptions
 from spectral_instanton._prefactor.methods import PrefactorOptions
 from spectral_instanton._runs.watch import Checkpoints
@@ -39,9 +39,8 @@ AUTO = sets("time.steps=auto", "model.points=auto", "time.tolerance=1e-3")
 
 
 def graded(problem, steps, exponential=True):
-    return on_mesh(
-        problem, Mesh(problem.duration, problem.duration * np.diff(-(np.linspace(1, 0, steps + 1) ** 2)), exponential)
-    )
+    lengths = problem.duration * np.diff(-(np.linspace(1, 0, steps + 1) ** 2))
+    return problem_at(problem.level.with_mesh(Mesh(problem.duration, lengths, exponential)))
 
 
 def covers(point, action, log_prefactor, slack=0.0):
@@ -53,7 +52,7 @@ def covers(point, action, log_prefactor, slack=0.0):
 
 @pytest.mark.parametrize(("name", "options"), VARIANTS)
 def test_taylor_and_adjoint_on_uneven_exponential_steps(name, options):
-    discrete = Discretisation(graded(small(name, **options), 9))
+    discrete = Discretisation(graded(small(name, **options), 9).level)
     noise, v, w = np.random.default_rng(2).standard_normal((3, discrete.noise_size))
     path, ahead, behind = (Path(discrete, noise + h * v) for h in (0, 1e-5, -1e-5))
     np.testing.assert_allclose(path.gradient @ v, (ahead.value - behind.value) / 2e-5, rtol=1e-7)
@@ -246,7 +245,9 @@ def test_an_automatic_point_resumes(tmp_path):
     ledger.monitor = lambda _: Checkpoints(tmp_path / "point.npz", np.inf, StopAfter(25), "")
     while not ledger.points and stops < 60:
         try:
-            sweep(problem, np.array([[-10.0]]), Plan(SearchOptions(), PrefactorOptions("low-rank")), ALONE, ledger)
+            sweep(
+                problem.level, np.array([[-10.0]]), Plan(SearchOptions(), PrefactorOptions("low-rank")), ALONE, ledger
+            )
         except Stopped:
             stops += 1
     assert stops > 2

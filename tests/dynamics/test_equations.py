@@ -28,7 +28,7 @@ def test_taylor_and_adjoint(name, options):
     problem = small(name, **options)
     assert max(si.check_derivatives(problem).values()) < 1e-8
     noise, v, w = np.random.default_rng(2).standard_normal((3, problem.steps * problem.rank))
-    problem = Discretisation(problem)
+    problem = Discretisation(problem.level)
     path, h = Path(problem, noise), 1e-5
     ahead, behind = Path(problem, noise + h * v), Path(problem, noise - h * v)
     np.testing.assert_allclose(path.gradient @ v, (ahead.value - behind.value) / (2 * h), rtol=1e-7)

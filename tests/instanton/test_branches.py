@@ -148,6 +148,6 @@ def test_lattice_basis_keeps_the_cell_volume(seed):
 
 def test_one_minimum_on_two_rough_meshes_is_no_competitor():
     equation = si.equations("dt(u) + u*dx(u) = lap(u) + (1 + 0.1*u)*eta", points=64, calculus="ito")
-    survey = Survey(si.Problem(equation, si.mexican_hat(), "dx(u)", steps="auto"), SearchOptions())
+    survey = Survey(si.Problem(equation, si.mexican_hat(), "dx(u)", steps="auto").level, SearchOptions())
     survey.look(np.linspace(-30, 10, 41)[:, None], 0.0, keep_main=False)
-    assert "descents at 8 targets" in survey.note and not survey.at(np.array([4.0]))
+    assert "descents at 8 targets" in str(survey.finding) and not survey.at(np.array([4.0]))

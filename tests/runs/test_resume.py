@@ -10,7 +10,7 @@ from helpers import BURGERS_RUN, COMMAND, burgers, command, launcher, sets, stam
 from kill_runs import EVERY_CASE, family, kill_and_resume, wait_for
 
 import spectral_instanton as si
-from spectral_instanton._analysis.solver import Plan
+from spectral_instanton._analysis.plan import Plan
 from spectral_instanton._analysis.sweep import Ledger, sweep
 from spectral_instanton._core.errors import Stopped
 from spectral_instanton._core.parallel import ALONE
@@ -98,7 +98,7 @@ def test_a_point_resumes_from_inside_every_stage(tmp_path, method, monkeypatch):
     ledger.monitor = lambda _: Checkpoints(tmp_path / "point.npz", np.inf, StopAfter(16), "")
     for _ in range(40):
         try:
-            sweep(problem, np.array([[-15.0]]), Plan(SearchOptions(), PrefactorOptions(method)), ALONE, ledger)
+            sweep(problem.level, np.array([[-15.0]]), Plan(SearchOptions(), PrefactorOptions(method)), ALONE, ledger)
             break
         except Stopped:
             stages |= set(ledger.monitor(None)._recalled)

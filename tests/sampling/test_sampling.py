@@ -45,7 +45,7 @@ def test_weak_order_two():
     exact, errors = (1 - np.exp(-2)) / 4 - np.exp(-2) / 2, []
     for steps in (4, 40, 80):
         problem = si.Problem(equation, si.covariance([1, 0]), lambda u: u[1], steps=steps)
-        mean = sum(Path(Discretisation(problem), impulse).value[0] for impulse in np.eye(steps))
+        mean = sum(Path(Discretisation(problem.level), impulse).value[0] for impulse in np.eye(steps))
         sampled, error = si.sample_direct(problem, 1, 200_000).moments["mean"]
         assert abs(sampled - mean) < 4 * error
         errors.append(mean - exact)

@@ -36,7 +36,9 @@ def advection(a, b):
 
 
 def unforced_end(problem):
-    return problem.equation.to_physical(Path(Discretisation(problem), np.zeros((problem.steps, problem.rank))).final)
+    return problem.equation.to_physical(
+        Path(Discretisation(problem.level), np.zeros((problem.steps, problem.rank))).final
+    )
 
 
 def taylor_green(x, y):
@@ -132,16 +134,16 @@ def test_observables():
 
 def test_checkpointed_paths_give_what_stored_ones_give():
     stored, tight = flow(16, 3, steps=30), flow(16, 3, steps=30, memory=0.258)
-    assert stored.planner.segment_steps == 30 and tight.planner.segment_steps < 10
+    assert stored.level.planner.segment_steps == 30 and tight.level.planner.segment_steps < 10
     noise, v = np.random.default_rng(0).standard_normal((2, 30 * stored.rank))
-    paths = [Path(Discretisation(problem), noise) for problem in (stored, tight)]
+    paths = [Path(Discretisation(problem.level), noise) for problem in (stored, tight)]
     expansions = [Expansion(path, np.ones(1)) for path in paths]
     np.testing.assert_array_equal(*(path.gradient for path in paths))
     np.testing.assert_array_equal(*(expansion.hessian(v[None]) for expansion in expansions))
     np.testing.assert_array_equal(
         *(expansion.momenta.at(range(expansion.discrete.steps + 1)) for expansion in expansions)
     )
-    np.testing.assert_array_equal(paths[1].final, Discretisation(stored).states(noise, [30])[0])
+    np.testing.assert_array_equal(paths[1].final, Discretisation(stored.level).states(noise, [30])[0])
 
 
 def test_all_methods_agree_on_checkpointed_paths(monkeypatch):

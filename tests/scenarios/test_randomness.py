@@ -76,7 +76,7 @@ def test_a_noise_with_a_profile_needs_no_calculus():
     ],
 )
 def test_the_derivatives_of_the_discrete_map(make):
-    discrete = Discretisation(pickle.loads(pickle.dumps(make())))
+    discrete = Discretisation(pickle.loads(pickle.dumps(make())).level)
     noise, v, w = np.random.default_rng(2).standard_normal((3, discrete.noise_size)) / 3
     path, h = Path(discrete, noise), 1e-5
     ahead, behind = Path(discrete, noise + h * v), Path(discrete, noise - h * v)

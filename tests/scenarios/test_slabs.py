@@ -104,7 +104,7 @@ def test_threads_overrule_the_environment():
         "import os, spectral_instanton as si\n"
         "problem = si.Problem(si.navier_stokes(48, 3), si.mexican_hat(k_max=1), 'strain', steps=1, threads=2)\n"
         "before = len(os.listdir('/proc/self/task'))\n"
-        "problem.drift(problem.model.probe)\n"
+        "problem.drift(problem.level.model.probe)\n"
         "print(len(os.listdir('/proc/self/task')) - before)"
     )
     env = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

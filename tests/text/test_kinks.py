@@ -73,9 +73,9 @@ def test_a_width_restores_the_delta_function_and_stays_near_the_kink(term, kerne
 def test_the_arguments_of_the_kinks_of_a_field_and_its_observable():
     equation = si.equations("dt(u) = lap(u) - abs(u - cos(x) - t) + eta", points=16)
     problem = si.Problem(equation, si.flat_band(2), "maximum(u, 0.25) + mean(abs(u))", steps=2)
-    discrete = Discretisation(problem)
+    discrete = Discretisation(problem.level)
     states = np.array([equation.to_state(np.full(16, value)) for value in (1.0, 2.0)])
-    both = problem.model.pointwise, discrete.observable
+    both = problem.level.model.pointwise, discrete.observable
     drift, at_a_point, in_the_mean = kink_arguments(
         *both, zip([-1.0, 0.0], map(discrete.base_at, states), strict=True), states[-1]
     )

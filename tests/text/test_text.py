@@ -25,7 +25,7 @@ def noise_free(equation, initial, forcing=BAND, steps=400, duration=1.0):
     """The path to the observable's own value needs no noise."""
     name = equation.names[0]
     problem = si.Problem(equation, forcing, f"real({name})", initial=initial, steps=steps, duration=duration)
-    value = Path(Discretisation(problem), np.zeros(steps * problem.rank)).value[0]
+    value = Path(Discretisation(problem.level), np.zeros(steps * problem.rank)).value[0]
     return si.find_instanton(problem, value, check_minimum=False, survey=False).fields
 
 

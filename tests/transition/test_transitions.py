@@ -45,7 +45,7 @@ def check(found, action, log_prefactor, copies=1):
 @pytest.mark.parametrize("memory", [None, 0.25045])
 def test_derivatives_under_feedback(memory):
     problem = si.Problem(si.burgers(32), si.mexican_hat(k_max=1), "gradient", steps=200, memory=memory)
-    discrete, random = Discretisation(problem), np.random.default_rng(0)
+    discrete, random = Discretisation(problem.level), np.random.default_rng(0)
     assert (len(discrete.segments) > 1) == bool(memory)
     noise, direction = random.standard_normal((2, discrete.noise_size)) / 4
     states, pins = discrete.states(noise, range(201)), Pins(77, random.standard_normal((1, discrete.size)))
@@ -194,7 +194,7 @@ def test_allen_cahn_with_a_few_forced_modes():
 def test_waves_that_all_decay_alike_are_stable():
     wave = si.equations(["dt(u) = v", "dt(v) = lap(u) + u - u**3 - v + eta"], points=16, length=4)
     problem = si.Problem(wave, si.flat_band(2, mean=True), "u", initial={"u": -1}, steps=8)
-    spectrum = Flow(problem, 0.05, UNWATCHED).spectrum(problem.model.initial)
+    spectrum = Flow(problem.level, 0.05, UNWATCHED).spectrum(problem.level.model.initial)
     assert spectrum.unstable == 0 and spectrum.slowest_decay == pytest.approx(0.5, rel=0.01)
 
 

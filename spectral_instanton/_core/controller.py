@@ -1,0 +1,382 @@
+"""The one controller of accuracy: for the values at a target, for a rate, and for the statistics of samples.
+
+A `Quantity` is read on levels, of which the controller knows nothing. An `Axis` is one way in which a level can be too
+coarse. An axis that is automatic is refined until the tolerance is met, and one that is given is measured against its
+limits, whatever the others are. Each leaves a finding of its kind.
+
+The errors of the axes are taken to add. So each is judged while the others are coarse, and its change is added to the
+limit. The steps come last, and are halved and extrapolated. Where errors do not add, because each value of an axis
+needs steps of its own, that axis is `outer`: the limit over all the others is taken anew at each of its values.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .errors import ComputationError
+from .extrapolation import error_of_the_last, limit_of_a_power_law, limit_of_halvings, shrinking_ratio
+from .findings import Finding, Findings, not_checked, passed, updated, warning
+
+# Failures that shorter steps may mend, and how often they are halved for that.
+_STEP_FAILURES = ("blow-up", "not-converged", "prefactor-failed")
+_RESCUES = 3
+# The share of the tolerance for each axis but the steps, which get the rest.
+_SHARE = 1 / 3
+# Stiffness leaves small terms of lower order in the step, which a few halvings cannot show. They get this share.
+_HIDDEN_SHARE = 1 / 8
+# Extrapolation along an outer axis magnifies the errors of the inner limits, so those get only this share.
+_INNER_SHARE = 1 / 6
+# An axis is given up after so many levels in a row whose differences shrink too slowly to meet the tolerance soon.
+_SLOW_LEVELS = 4
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The `values` of a quantity on a level; NaN for those that were not wanted. `result` is what they came from.
+
+    The first values have a tolerance, and further ones are only carried along. For each of the first, errors are
+    relative to its `scale`, and `scatter` is what no refinement takes out of it.
+    """
+
+    level: Any
+    values: Array
+    scales: Array
+    scatter: Array
+    result: Any = None
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """`read(level, near, wanted)` gives a reading, from the result on a level nearby. It may skip unwanted values.
+
+    `orders` are those of the values' errors in the step.
+    """
+
+    names: tuple[str, ...]
+    tolerances: Array
+    orders: tuple[int, ...]
+    read: Callable[[Any, Any, Array], Reading]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The error of a reading is `factors` times the difference between `level` and `base`, by default its own.
+
+    A comparison with a coarser level may overstate it. After a `decisive` one, no more are made.
+    """
+
+    level: Any
+    factors: Array | float
+    base: Any = None
+    decisive: bool = False
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`noun` is how messages call it, and `remedy` what they advise.
+
+    An axis is automatic if it has `finer(level, result)`, which is called at most `rounds` times. If its error can go
+    as a power of `spacing(level)`, that is extrapolated away. `limitless` is the message if there seems to be no limit.
+
+    Otherwise its relative errors must stay within `limits`. `inspect(reading)` estimates them from the reading alone,
+    with NaN where it cannot, or gives a finding that settles the matter. If that is not enough, `comparisons(reading)`
+    are made, the cheapest first, until one passes.
+    """
+
+    kind: str
+    noun: str
+    remedy: str
+    finer: Callable[[Any, Any], Any] | None = None
+    rounds: int = 14
+    spacing: Callable[[Any], float] | None = None
+    limitless: str = ""
+    outer: bool = False
+    # Whether the other axes go on from the finer of the two levels that agreed, which costs more.
+    keeps_finer: bool = False
+    # Whether long steps can hide its error, so that it is judged once more on short ones.
+    hidden_by_steps: bool = False
+    limits: Sequence[float] = ()
+    inspect: Callable[[Reading], Array | Finding] | None = None
+    comparisons: Callable[[Reading], Iterable[Comparison]] | None = None
+    # Whether a given axis is part of the question, so that its error is reported but is not one of the answer.
+    defines_the_problem: bool = False
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The best `values` and the `errors` of the first ones.
+
+    `halvings` are the readings from which the steps were extrapolated, the finest last; with given steps there is
+    one. `reached` has, for every automatic axis, the reading that lies furthest along it.
+    """
+
+    values: Array
+    errors: Array
+    findings: Findings
+    halvings: tuple[Reading, ...]
+    reached: dict[str, Reading]
+
+    @property
+    def finest(self) -> Reading:
+        return self.halvings[-1]
+
+
+@dataclass(frozen=True)
+class _Converged:
+    """The last two readings along an axis, the best values, and their errors."""
+
+    lower: Reading
+    upper: Reading
+    values: Array
+    errors: Array
+
+
+class _Controller:
+    def __init__(self, quantity: Quantity, steps: Axis | None) -> None:
+        self._quantity = quantity
+        self._steps = steps
+        self._count = len(quantity.names)
+        self._all = np.ones(self._count, bool)
+
+    def _excess(self, errors: Array, reading: Reading, share: float) -> Array:
+        """The errors in units of their share of the tolerance. A value that is missing has none."""
+        allowed = share * self._quantity.tolerances * reading.scales + 3 * reading.scatter
+        return np.nan_to_num(errors / np.maximum(allowed, 1e-300))
+
+    def _unresolved(self, axis: Axis, excess: Array) -> ComputationError:
+        name = self._quantity.names[int(np.argmax(excess > 1))]
+        return ComputationError(
+            f"refining the {axis.noun} did not bring {name} to the tolerance: {axis.remedy}", "unresolved"
+        )
+
+    def passed(self, axis: Axis, errors: Array, reading: Reading) -> Finding:
+        return passed(axis.kind, np.nan_to_num(errors / np.maximum(reading.scales, 1e-300)).max())
+
+    def _halved(self, level: Any, result: Any) -> Any:
+        assert self._steps is not None and self._steps.finer is not None
+        return self._steps.finer(level, result)
+
+    def read(self, level: Any, near: Any, wanted: Array | None = None) -> tuple[Reading, int]:
+        """On a level, or on the first with shorter steps on which nothing fails; and how often they were halved."""
+        may_halve = self._steps is not None and self._steps.finer is not None
+        halvings = 0
+        while True:
+            try:
+                return self._quantity.read(level, near, self._all if wanted is None else wanted), halvings
+            except ComputationError as error:
+                if not may_halve or halvings == _RESCUES or error.status not in _STEP_FAILURES:
+                    raise
+            level = self._halved(level, near)
+            halvings += 1
+
+    def _best_of(self, axis: Axis, readings: list[Reading]) -> tuple[Array, Array]:
+        """The last values, or their limit as a power law where that is the more certain; and the errors."""
+        history = np.array([reading.values for reading in readings])
+        values = history[-1].copy()
+        errors = error_of_the_last(history)
+        if axis.spacing is not None and len(readings) > 3:
+            spacings = np.array([axis.spacing(reading.level) for reading in readings])
+            for column in np.flatnonzero(np.isfinite(history[-4:]).all(axis=0)):
+                limit, error = limit_of_a_power_law(spacings, history[:, column])
+                if error < errors[column]:
+                    values[column] = limit
+                    errors[column] = error
+        return values, errors[: self._count]
+
+    def converge(self, axis: Axis, first: Reading) -> _Converged:
+        """Go along an axis until the values settle."""
+        assert axis.finer is not None
+        readings = [first]
+        slow_levels = 0
+        excess = np.zeros(self._count)
+        for _ in range(axis.rounds):
+            lower = readings[-1]
+            upper, halvings = self.read(axis.finer(lower.level, lower.result), lower.result)
+            # Readings can be compared only if their steps are of the same length.
+            for _ in range(halvings):
+                lower = self._quantity.read(self._halved(lower.level, lower.result), lower.result, self._all)
+                readings = [lower]
+            readings.append(upper)
+            values, errors = self._best_of(axis, readings)
+            before, excess = excess, self._excess(errors, upper, _SHARE)
+            if excess.max() <= 1:
+                return _Converged(lower, upper, values, errors)
+            ratios = shrinking_ratio(np.array([reading.values[: self._count] for reading in readings]))
+            is_slow = (excess * ratios**3).max() > 1 and excess.max() > before.max() / 2
+            slow_levels = slow_levels + 1 if is_slow else 0
+            if axis.limitless and slow_levels == _SLOW_LEVELS:
+                name = self._quantity.names[int(np.argmax(excess))]
+                raise ComputationError(f"{name} {axis.limitless}", "unresolved")
+        raise self._unresolved(axis, excess)
+
+    def _extrapolated(self, readings: list[Reading]) -> tuple[Array, Array]:
+        """Each value from those of the readings that have it. The error is infinite while they are too few."""
+        history = np.array([reading.values for reading in readings])
+        values = np.full(history.shape[1], math.nan)
+        errors = np.full(history.shape[1], math.nan)
+        orders = [*self._quantity.orders, *[2] * (history.shape[1] - self._count)]
+        first_change = np.abs(history[1] - history[0])[: self._count] / np.maximum(readings[1].scales, 1e-300)
+        for column, order in enumerate(orders):
+            sequence = history[np.isfinite(history[:, column]), column]
+            if len(sequence) == 1:
+                errors[column] = math.inf
+            elif len(sequence):
+                values[column], errors[column] = limit_of_halvings(sequence, order)
+            if len(sequence) == 2 and column < self._count:
+                # One difference can vanish by chance, but hardly that of every value.
+                errors[column] = max(errors[column], np.nanmax(first_change) * readings[1].scales[column])
+        if len(readings) < 3:
+            errors[0] = math.inf
+        return values, errors[: self._count]
+
+    def extrapolate(self, first: Reading, share: float, each_its_own: bool) -> tuple[Array, Array, list[Reading]]:
+        """The limit of short steps, its errors and the readings. With `each_its_own`, a value that is done is left."""
+        assert self._steps is not None
+        readings = [first]
+        excess = np.full(self._count, math.inf)
+        for _ in range(self._steps.rounds):
+            last = readings[-1]
+            wanted = excess > 1 if each_its_own else self._all
+            reading, halvings = self.read(self._halved(last.level, last.result), last.result, wanted)
+            if halvings:
+                # The sequence is broken, and starts again with all values.
+                readings = [reading if wanted.all() else self.read(reading.level, reading.result)[0]]
+                excess = np.full(self._count, math.inf)
+                continue
+            readings.append(reading)
+            values, errors = self._extrapolated(readings)
+            scatter = np.max([one.scatter for one in readings[-2:]], axis=0)
+            now = self._excess(errors, dataclasses.replace(reading, scatter=scatter), share)
+            excess = np.where(np.isfinite(reading.values[: self._count]), now, np.minimum(now, excess))
+            if excess.max() <= 1:
+                return values, errors, readings
+        raise self._unresolved(self._steps, excess)
+
+    def _compared(self, comparison: Comparison, reading: Reading, wanted: Array) -> Array:
+        base = reading
+        if comparison.base is not None:
+            base = self._quantity.read(comparison.base, reading.result, wanted)
+        other = self._quantity.read(comparison.level, base.result, wanted)
+        return comparison.factors * np.abs(other.values - base.values)[: self._count]
+
+    def measure(self, axis: Axis, reading: Reading) -> tuple[Finding, Array]:
+        """The finding on an axis that is given, and its errors; NaN where they are not known."""
+        present = np.isfinite(reading.values[: self._count])
+        allowed = np.array(axis.limits) * reading.scales + 3 * reading.scatter
+        estimate = np.full(self._count, math.nan) if axis.inspect is None else axis.inspect(reading)
+        if isinstance(estimate, Finding):
+            return estimate, np.full(self._count, math.nan)
+        errors = np.where(estimate <= allowed, estimate, math.nan)
+        doubted = present & np.isnan(errors)
+        comparisons = iter(axis.comparisons(reading) if axis.comparisons else ())
+        while doubted.any() and (comparison := next(comparisons, None)):
+            try:
+                errors = np.where(doubted, self._compared(comparison, reading, doubted), errors)
+            except ComputationError:
+                continue  # a coarser level may fail, and says nothing about this one then
+            doubted = present & ~(errors <= allowed)
+            if comparison.decisive:
+                break
+        if not doubted.any():
+            return self.passed(axis, errors, reading), errors
+        worst = int(np.argmax(doubted))
+        name = self._quantity.names[worst]
+        if math.isnan(errors[worst]):
+            message = f"the {axis.noun} may be too coarse for {name}, which could not be measured"
+            return not_checked(axis.kind, message, axis.remedy, "warning"), errors
+        message = f"the {axis.noun} changes {name} by about {errors[worst]:.1e}"
+        return warning(axis.kind, message, axis.remedy, errors[worst] / max(reading.scales[worst], 1e-300)), errors
+
+
+def _limit_of_limits(quantity: Quantity, level: Any, near: Any, outer: Axis, steps: Axis, others: list[Axis]) -> Limit:
+    inner = dataclasses.replace(quantity, tolerances=_INNER_SHARE * quantity.tolerances)
+    limits: dict[int, Limit] = {}
+
+    def read(level: Any, near: Any, _wanted: Array) -> Reading:
+        limit = control(inner, level, steps, others, near)
+        reading = Reading(level, limit.values, limit.finest.scales, limit.finest.scatter, limit.halvings[0].result)
+        limits[id(reading)] = limit
+        return reading
+
+    controller = _Controller(dataclasses.replace(quantity, read=read), None)
+    first = controller.read(level, near)[0]
+    if outer.finer is None:
+        limit = limits[id(first)]
+        finding, errors = controller.measure(outer, first)
+        findings = updated(limit.findings, [finding])
+        return dataclasses.replace(limit, errors=limit.errors + np.nan_to_num(errors), findings=findings)
+    found = controller.converge(outer, first)
+    limit = limits[id(found.upper)]
+    return Limit(
+        found.values,
+        found.errors + 3 * limit.errors,
+        updated(limit.findings, [controller.passed(outer, found.errors, found.upper)]),
+        limit.halvings,
+        limit.reached | {outer.kind: limit.finest},
+    )
+
+
+def control(
+    quantity: Quantity, level: Any, steps: Axis, others: Sequence[Axis] = (), near: Any = None, lazy: bool = True
+) -> Limit:
+    """Start on the coarsest `level`, from a result `near` by. Raises ComputationError if the tolerance is not met.
+
+    If `lazy`, a value that has met its tolerance is not read on shorter steps.
+    """
+    for outer in others:
+        if outer.outer:
+            return _limit_of_limits(quantity, level, near, outer, steps, [axis for axis in others if axis is not outer])
+    controller = _Controller(quantity, steps)
+    reading = controller.read(level, near)[0]
+    automatic = [axis for axis in others if axis.finer is not None]
+    changes: dict[str, Array] = {}
+    errors: dict[str, Array] = {}
+    reached: dict[str, Reading] = {}
+
+    def settle(axis: Axis, start: Reading) -> Reading:
+        found = controller.converge(axis, start)
+        kept = found.upper if axis.keeps_finer else found.lower
+        changes[axis.kind] = found.values - kept.values
+        errors[axis.kind] = found.errors
+        reached[axis.kind] = found.upper
+        return kept
+
+    for axis in automatic:
+        reading = settle(axis, reading)
+
+    findings = []
+    for axis in [steps, *others]:
+        if axis.finer is None:
+            finding, error = controller.measure(axis, reading)
+            findings.append(finding)
+            if not axis.defines_the_problem:
+                errors[axis.kind] = np.nan_to_num(error)
+
+    values = reading.values
+    halvings = [reading]
+    if steps.finer is not None:
+        hidden = [axis for axis in automatic if axis.hidden_by_steps]
+        share = 1 - _SHARE * len(automatic) - _HIDDEN_SHARE
+        values, error, halvings = controller.extrapolate(reading, share, each_its_own=lazy and not hidden)
+        errors[steps.kind] = error + _HIDDEN_SHARE * quantity.tolerances * reading.scales
+        for axis in hidden:
+            before = halvings[-2]
+            coarse_change = changes[axis.kind]
+            kept = settle(axis, before)
+            same_steps = (
+                kept is before or steps.spacing is None or steps.spacing(kept.level) == steps.spacing(before.level)
+            )
+            changes[axis.kind] = changes[axis.kind] + kept.values - before.values if same_steps else coarse_change
+            # What is still hidden grows with the change itself.
+            errors[axis.kind] = errors[axis.kind] + np.abs(changes[axis.kind][: len(error)]) / 2
+        automatic.append(steps)
+
+    findings += [controller.passed(axis, errors[axis.kind], reading) for axis in automatic]
+    scatter = np.max([one.scatter for one in halvings[-3:]], axis=0)
+    total = sum(errors.values(), 2 * scatter)
+    return Limit(sum(changes.values(), values), total, tuple(findings), tuple(halvings), reached)
