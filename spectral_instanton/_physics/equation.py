@@ -12,6 +12,7 @@ from .._core.arrays import Array, finite_array
 from .._core.errors import InputError
 from .._core.portable import Portable
 from .._spectral.transform import NO_MULTIPLIER, Multiplier
+from .coefficients import coefficient_fields, require_defined
 from .noises import Noises
 from .pointwise import HandWritten, Pointwise
 from .space import Space, checked_generators, coupled_groups
@@ -57,6 +58,16 @@ class Form(Portable):
     def given(self) -> Array:
         """The fields that g depends on beside those of the state."""
         return np.zeros((0, *(1,) * self.space.dimension))
+
+    def coefficient_fields(self) -> Array:
+        """The functions of the position in g, which a grid has to resolve."""
+        given = self.given()
+        return coefficient_fields(self.pointwise.trace, given) if len(given) else given
+
+    def require_defined(self, duration: float) -> None:
+        """At all times from −duration to 0."""
+        if self.pointwise.uses_time:
+            require_defined(self.pointwise.trace, self.given(), duration)
 
     def multipliers(self) -> tuple[Multiplier, Multiplier]:
         """B and Cᵀ."""

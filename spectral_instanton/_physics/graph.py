@@ -141,6 +141,14 @@ class Graph:
                 pending += () if node in ends else self.operands(node)
         return sorted(found)
 
+    def dependents(self, nodes: Sequence[Node], leaves: Container[str]) -> set[Node]:
+        """Those of the nodes, which are in order, that depend on a leaf of these kinds."""
+        found: set[Node] = set()
+        for node in nodes:
+            if self.operations[node][0] in leaves or not found.isdisjoint(self.operands(node)):
+                found.add(node)
+        return found
+
     def evaluate(self, nodes: Sequence[Node], leaves: dict[Operation, Any]) -> list[Any]:
         """With NumPy, from numbers or arrays for the leaves."""
         values: dict[Node, Any] = {}

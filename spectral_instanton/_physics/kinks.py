@@ -43,15 +43,6 @@ class _Orders(NamedTuple):
     smoothness: float
 
 
-def _dependents(graph: Graph, nodes: Sequence[Node], leaves: tuple[str, ...]) -> set[Node]:
-    """Those of the nodes, which are in order, that depend on a leaf of these kinds."""
-    found: set[Node] = set()
-    for node in nodes:
-        if graph.operations[node][0] in leaves or not found.isdisjoint(graph.operands(node)):
-            found.add(node)
-    return found
-
-
 class _Finder:
     """Finds the kinks of a trace, and follows each through the graph to see what is left of it in the outputs."""
 
@@ -60,9 +51,9 @@ class _Finder:
         self.graph = graph = trace.graph.copy()
         self._trace = trace
         self.nodes = graph.ancestors(trace.outputs)
-        self._of_the_state = _dependents(graph, self.nodes, ("source",))
-        self._varying = _dependents(graph, self.nodes, ("source", "time", "given"))
-        moving = _dependents(graph, self.nodes, ("source", "time"))
+        self._of_the_state = graph.dependents(self.nodes, ("source",))
+        self._varying = graph.dependents(self.nodes, ("source", "time", "given"))
+        moving = graph.dependents(self.nodes, ("source", "time"))
         self._users: dict[Node, list[Node]] = {}
         for node in self.nodes:
             for operand in graph.operands(node):

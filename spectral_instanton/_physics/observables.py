@@ -12,7 +12,7 @@ from .._core import checks
 from .._core.arrays import Array, finite_array
 from .._core.errors import InputError
 from .._core.portable import Portable, owned
-from .equation import Equation
+from .equation import Equation, Form
 from .field_space import FieldSpace
 from .measurement import Measurement
 from .multipliers import multiplier_matrix
@@ -182,6 +182,11 @@ _ON_A_GRID = {
 _WITHOUT_A_GRID = {"value": _coordinate, "state": lambda equation: Observable(), "energy": _energy}
 
 
+def own_names(form: Form) -> set[str]:
+    """Those of the unknowns and the definitions."""
+    return {*(unknown.name for unknown in form.space.unknowns), *(form.text.definitions if form.text else ())}
+
+
 def named_observables(equation: Equation) -> dict[str, Callable[..., Observable]]:
     """Functions from the equation and options to the observable, by name."""
     general: dict[str, Any] = _ON_A_GRID if isinstance(equation, SPDE) else _WITHOUT_A_GRID
@@ -189,7 +194,9 @@ def named_observables(equation: Equation) -> dict[str, Callable[..., Observable]
     def fixed(given: Any) -> Callable[[Equation], Any]:
         return lambda equation: given
 
-    return general | {name: fixed(given) for name, given in equation.form.observables.items()}
+    # A name of the user's own that is spelled like one of ours stands for the expression.
+    own = {name: name for name in own_names(equation.form) if name.lower() in general}
+    return general | {name: fixed(given) for name, given in (own | equation.form.observables).items()}
 
 
 def by_name(equation: Equation, name: str, options: dict[str, Any]) -> Any:

@@ -22,8 +22,8 @@ from .codegen import KERNELS, add_kernels
 from .kinks import Kink, Kinks
 from .tracing import Trace
 
-_ARGUMENTS = 7
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * _ARGUMENTS)
+ARGUMENTS = 7
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * ARGUMENTS)
 
 
 class Pointwise:
@@ -44,6 +44,12 @@ class Pointwise:
         """With the values of the given fields at the points."""
         other = copy.copy(self)
         other.parameters = np.concatenate([self.parameters[: 1 + len(self.trace.parameters)], fields.ravel()])
+        return other
+
+    def at_time(self, time: float) -> "Pointwise":
+        """A copy for `apply`, which otherwise takes the time 0."""
+        other = self.given(self._given_values)
+        other.parameters[0] = time
         return other
 
     @property
@@ -70,23 +76,19 @@ class Pointwise:
 
     def kink_arguments(self, fields: Array, time: float) -> Array:
         """From (inputs, points) to (kinks, points)."""
-        function = self._kink_arguments.given(self._given_values)
-        function.parameters[0] = time
-        return function.apply("value", fields[None])[0]
+        return self._kink_arguments.given(self._given_values).at_time(time).apply("value", fields[None])[0]
 
     def clocks(self, times: Array) -> Array:
         """The largest parts of the function that depend on the time alone, as (parts, times).
 
         A wave such as sin(x − 9t) has only 9t for that, so functions of the time and the position count at one point.
         """
-        graph, timed, moving = self.trace.graph, set[int](), set[int]()
         if not self.uses_time:
             return np.zeros((0, len(times)))
-        for node in graph.ancestors(self.trace.outputs):
-            for kind, nodes in (("time", timed), ("source", moving)):
-                if graph.operations[node][0] == kind or not nodes.isdisjoint(graph.operands(node)):
-                    nodes.add(node)
-        parts = sorted(node for node in timed - moving if graph.operations[node][0] not in ("add", "mul"))
+        graph = self.trace.graph
+        nodes = graph.ancestors(self.trace.outputs)
+        timed = graph.dependents(nodes, ("time",)) - graph.dependents(nodes, ("source",))
+        parts = sorted(node for node in timed if graph.operations[node][0] not in ("add", "mul"))
         constants = self.trace.parameters
         leaves = {("parameter", i): value for i, value in enumerate(constants)} | {("time", 0): times}
         count = sum(operation[0] == "given" for operation in graph.operations)
@@ -140,7 +142,7 @@ class HandWritten:
                     raise InputError(f"{name} must return {size} real numbers, not {result!r:.80}")
                 out[:] = result
 
-        return Callback(kernel, _ARGUMENTS)
+        return Callback(kernel, ARGUMENTS)
 
     def kernels(self) -> tuple[dict[str, int], Any]:
         callbacks = [self._callback(name) for name in self._operators]

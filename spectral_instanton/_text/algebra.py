@@ -12,6 +12,7 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._physics.graph import Graph, Node
+from .._physics.kinks import Kinks
 from .._physics.tracing import Trace
 from .limits import with_limits
 from .removable import Product, Removable, Terms
@@ -62,10 +63,15 @@ Combination = tuple[tuple[tuple[Operator, int], float], ...]
 
 class Leaf(NamedTuple):
     """What a leaf of the graph stands for: a "field" (a Combination), an "axis", the "time", a given "array" (its name
-    and an operator), or the "mean" of a node."""
+    and an operator), or a "nested" operator that is no derivative (the operator, and the node that it acts on).
+    A "probe" is the field whose mean with another is the value of that at a position."""
 
     kind: str
     detail: Any = 0
+
+
+class _JumpError(Exception):
+    """The chain rule met a step."""
 
 
 def constant(number: float) -> Sum:
@@ -81,10 +87,10 @@ def scaled(value: Sum, factor: float) -> Sum:
 
 
 class Algebra:
-    """`nonlinear_means` lets the mean of a product be a factor, as it may be in an observable."""
+    """The arithmetic of sums, on one graph whose "source" leaves stand for the entries of `leaves`."""
 
-    def __init__(self, dimension: int, nonlinear_means: bool = False) -> None:
-        self.dimension, self._nonlinear_means = dimension, nonlinear_means
+    def __init__(self, dimension: int) -> None:
+        self.dimension = dimension
         self.trace = Trace(0)
         self.graph = self.trace.graph
         self.leaves: list[Leaf] = []
@@ -180,12 +186,16 @@ class Algebra:
 
     def _derivative(self, node: Node, axis: int) -> Node:
         """By the chain rule."""
+        if self._jumps(node):
+            raise _JumpError
         operator, changes = DERIVATIVES[axis], {}
         for leaf_node, (kind, detail) in self.leaves_of([node]).items():
             if kind == "field":
                 changes[leaf_node] = self.combined([self.field(self.apply(operator, dict(detail)))])
             elif kind == "array":
                 changes[leaf_node] = self.leaf(kind, (detail[0], operator.then(detail[1])))
+            elif kind == "nested":
+                changes[leaf_node] = self._nested(operator.then(detail[0]), detail[1])
             elif kind == "axis" and detail == axis:
                 changes[leaf_node] = self.graph.one
         before = len(self.graph.operations)
@@ -193,22 +203,48 @@ class Algebra:
         self.spend(4 * (len(self.graph.operations) - before))
         return derivative
 
+    def _nested(self, operator: Operator, node: Node) -> Node:
+        if MEAN.others[0] not in operator.others:
+            return self.leaf("nested", (operator, node))
+        # A mean has only the wavevector zero.
+        factor = float(self.symbol(operator, np.zeros((self.dimension, 1)))[0].real)
+        return self.combined([(factor, self.leaf("nested", (MEAN, node)))])
+
+    def nested_in(self, nodes: Iterable[Node]) -> dict[Node, Leaf]:
+        """The nested operators in these nodes, and in one another. Each comes after those inside it."""
+        found: dict[Node, Leaf] = {}
+        while new := {n: leaf for n, leaf in self.leaves_of(nodes).items() if leaf.kind == "nested" and n not in found}:
+            found |= new
+            nodes = [leaf.detail[1] for leaf in new.values()]
+        return dict(sorted(found.items()))
+
+    def flattened(self, nodes: list[Node]) -> list[Node]:
+        """With some factor in place of each nested operator. That keeps the degree, and what depends on what."""
+        known: dict[Node, Node] = {}
+        for node, leaf in self.nested_in(nodes).items():
+            (inside,) = self.graph.copy_from(self.graph, [leaf.detail[1]], known)
+            known[node] = self.graph.mul(self.graph.literal(2 + node), inside)
+        return self.graph.copy_from(self.graph, nodes, known) if known else nodes
+
+    def _jumps(self, node: Node) -> bool:
+        """Whether there is a step in space, whose derivative the chain rule would drop."""
+        if not any(self.graph.operations[n][0] == "sign" for n in self.graph.ancestors([node])):
+            return False
+        kinks = Kinks(Trace(len(self.leaves), self.graph, self.trace.parameters, [node]))
+        steps = [kink.argument for kink in kinks.found if kink.smoothness <= 0]
+        return any(leaf.kind != "time" for leaf in self.leaves_of(steps).values())
+
     def _carried_out(self, operator: Operator, product: Product) -> Node:
-        node = self.product_node(product)
-        if self._nonlinear_means and 0 in operator.others:
-            return (
-                self.leaf("mean", node)
-                if operator
-                == operator._replace(
-                    derivatives=(0, 0, 0), laplacians=0, inverses=0, others=(0,) * len(operator.others)
-                )
-                else self.graph.zero
-            )
+        """Derivatives by the chain rule, which takes no transform."""
+        whole = self.product_node(product)
         if operator.inverses or operator.others:
-            raise FormError(
-                "invlap, mean or a multiplier of a product cannot be a factor of another one. Make the product an "
-                "unknown of its own, or write the term so that these act on the unknowns, or last"
-            )
+            return self._nested(operator, whole)
+        try:
+            return self._differentiated(operator, whole)
+        except _JumpError:
+            return self._nested(operator, whole)
+
+    def _differentiated(self, operator: Operator, node: Node) -> Node:
         for axis, order in enumerate(operator.derivatives):
             for _ in range(order):
                 node = self._derivative(node, axis)

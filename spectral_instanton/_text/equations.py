@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,21 @@ from .._core.errors import InputError
 from .._physics.equation import SDE, equation_of
 from .._physics.spde import SPDE
 from .._spectral.grid import Grid
-from .reader import AXES, RESERVED
+from .algebra import Algebra, number_of
+from .reader import AXES, RESERVED, Reader
 from .split import Split, sorted_form
-from .syntax import MAX_LINES, FormError
-from .system import System, Text
+from .syntax import MAX_LINES, FormError, by_plain_names, parse, plain_name
+from .system import System, Text, defined_names
+
+
+def _number(name: str, text: str) -> float | complex:
+    """From a formula such as "1/3" or "2*pi"."""
+    line = parse(f"the parameter {name}", text)
+    value = Reader(Algebra(0), {}, {}).read(line, line.sides[0])
+    if isinstance(value, list):
+        raise line.error("this must be one number; give a vector as a list, without quotes")
+    real, imaginary = (number_of(part) or 0.0 for part in value)
+    return complex(real, imaginary) if imaginary else real
 
 
 def _parameter(name: Any, value: Any, on_grid: bool) -> Any:
@@ -32,7 +43,9 @@ def _parameter(name: Any, value: Any, on_grid: bool) -> Any:
         raise InputError(f"{name!r} cannot name a parameter: it is no plain name, or has a meaning of its own")
     if isinstance(value, complex):
         return complex(*(checks.real(f"the parameter {name}", part) for part in (value.real, value.imag)))
-    if isinstance(value, numbers.Real | str):
+    if isinstance(value, str):
+        return _number(name, value)
+    if isinstance(value, numbers.Real):
         return checks.real(f"the parameter {name}", value)
     array = finite_array(f"the parameter {name}", value)
     if not array.size or array.ndim > 3 or (not on_grid and (array.ndim > 2 or array.size > 10**5)):
@@ -47,12 +60,14 @@ def _names(what: str, names: Any) -> list[str]:
     ]
 
 
-def _dimension(lines: tuple[str, ...], *sizes: Any) -> int:
+def _dimension(lines: tuple[str, ...], parameters: Iterable[str], *sizes: Any) -> int:
     """That of a list of sizes, or else the number of axes that the text uses."""
     for size in sizes:
         if np.ndim(size) == 1:
             return len(size)
-    words = set(re.findall(r"\w+", " ".join(lines)))
+    text = " ".join(lines)
+    own = {*parameters, *defined_names(lines), *re.findall(r"\bdt\s*\(\s*(\w+)", text)}
+    words = set(re.findall(r"\w+", text)) - own
     return 3 if words & {"dz", "kz"} else 2 if words & {"dy", "ky", "curl"} else 1
 
 
@@ -81,22 +96,31 @@ def equations(
     lines = tuple(_names("equations", equations))
     checks.count("the number of equations", len(lines), 1, MAX_LINES)
     checks.count("the length of all equations", sum(map(len, lines)), 0, 2 * 10**6)
+    for what, table in (("parameters", parameters), ("observables", observables)):
+        if not isinstance(table, Mapping | None):
+            raise InputError(f"{what} must be a table of names and values, not {table!r:.60}")
+    parameters = by_plain_names("parameters", parameters or {})
     grid = None
     if points is not None:
-        dimension = _dimension(lines, points, length, origin) if dimension is None else dimension
+        dimension = _dimension(lines, parameters, points, length, origin) if dimension is None else dimension
         grid = Grid(points, dimension=dimension, length=length, origin=0.0 if origin is None else origin)
     elif origin is not None:
         raise InputError("without points there is no box, and so no origin")
     elif dimension is not None or (vectors and not isinstance(vectors, Mapping)):
         raise InputError("without points there is no dimension, and `vectors` gives each its size, as in {u = 3}")
-    if not isinstance(parameters, Mapping | None):
-        raise InputError(f"parameters must be a table of names and values, not {parameters!r:.60}")
     sizes = dict.fromkeys(_names("vectors", vectors), grid.dimension if grid else 0)
     if grid is None and isinstance(vectors, Mapping):
         sizes = {name: checks.count(f"the size of {name}", size, 1, 10_000) for name, size in vectors.items()}
-    values = {name: _parameter(name, value, grid is not None) for name, value in (parameters or {}).items()}
+    values = {name: _parameter(name, value, grid is not None) for name, value in parameters.items()}
     calculus = None if calculus is None else checks.choice("calculus", calculus, ("ito", "stratonovich"))
-    text = Text(lines, grid.dimension if grid else 0, values, sizes, tuple(_names("complex", complex)), calculus)
+    text = Text(
+        lines,
+        grid.dimension if grid else 0,
+        values,
+        by_plain_names("vectors", sizes),
+        tuple(map(plain_name, _names("complex", complex))),
+        calculus,
+    )
     try:
         system = System(text)
         split = Split(system, system.sides())

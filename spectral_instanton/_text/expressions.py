@@ -19,19 +19,21 @@ from .._physics.field_space import FieldSpace
 from .._physics.forcing import Forcing, either_form, homogeneous, tabulated
 from .._physics.graph import Node
 from .._physics.measurement import Composition, Measurement
+from .._physics.nested import Nested
 from .._physics.observables import Observable, named_observables
 from .._physics.pointwise import Pointwise
 from .._physics.space import Space, Unknown
 from .._spectral.grid import resampled
-from .algebra import Algebra
-from .kernel import fields_of, given_nodes, on_points, traced
-from .reader import Reader, Value, describe, scalars, shape_of
-from .syntax import FormError, Line, parse, unknown_name
+from .algebra import MEAN, Algebra
+from .kernel import fields_of, given_nodes, kernel_of, on_points, traced
+from .reader import AXES, Reader, Value, describe, scalars, shape_of
+from .syntax import FormError, Line, by_plain_names, parse, plain_name, unknown_name
 from .system import System, Text
 
 
-def _system(form: Form, nonlinear_means: bool = False) -> System:
-    return System(form.text or Text((), form.space.dimension), form.space.unknowns, nonlinear_means)
+def system_of(form: Form) -> System:
+    """A reader for expressions of the unknowns of an equation, which need not be text itself."""
+    return System(form.text or Text((), form.space.dimension), form.space.unknowns)
 
 
 def _nodes(algebra: Algebra, line: Line, value: Value, parts: int) -> list[Node]:
@@ -48,18 +50,28 @@ class Expressed(Observable):
     """f(values at a position, means over the box)."""
 
     def __init__(self, form: Form, texts: Sequence[str], at: Any) -> None:
-        system = _system(form, nonlinear_means=True)
+        system = system_of(form)
         self._algebra, self._arrays, self._components = system.algebra, system.text.parameters, range(system.size)
         lines = [parse("the observable", text) for text in texts]
-        self._nodes = [
-            n for line in lines for n in _nodes(system.algebra, line, system.reader.read(line, line.sides[0]), 1)
-        ]
+        nodes = [n for line in lines for n in _nodes(system.algebra, line, system.reader.read(line, line.sides[0]), 1)]
         self._at = None if at is None else finite_array("at", at)
         if self._at is not None and self._at.size != form.space.dimension:
             raise InputError(f"at must be one position with {form.space.dimension} coordinates")
-        means = [leaf.detail for leaf in self._algebra.leaves_of(self._nodes).values() if leaf.kind == "mean"]
-        if any(leaf.kind == "mean" for leaf in self._algebra.leaves_of(means).values()):
-            raise InputError("the observable: the mean of a product cannot stand inside another mean: multiply it out")
+        self._position = np.zeros(form.space.dimension) if self._at is None else self._at.ravel()
+        self._nodes = self._with_probes(nodes)
+
+    def _with_probes(self, nodes: list[Node]) -> list[Node]:
+        """What needs the whole grid for its value at the position, such as invlap(u**2), is found as a mean."""
+        algebra, means = self._algebra, {}
+        for node, leaf in algebra.leaves_of(nodes).items():
+            if leaf.kind == "array" or (leaf.kind == "nested" and leaf.detail[0] != MEAN):
+                probe = algebra.leaf("probe", tuple(self._position.tolist()))
+                means[node] = algebra.leaf("nested", (MEAN, algebra.graph.mul(probe, node)))
+        return algebra.graph.copy_from(algebra.graph, nodes, means) if means else nodes
+
+    def inside_means(self) -> tuple[Algebra, list[Node]]:
+        """What is averaged over the box."""
+        return self._algebra, [leaf.detail[1] for leaf in self._algebra.nested_in(self._nodes).values()]
 
     def _linear(self, space: Space, combinations: list[Any], mean: bool) -> Measurement:
         algebra, rows = self._algebra, [list(terms) for terms in combinations] or [[]]
@@ -73,24 +85,23 @@ class Expressed(Observable):
 
     def _means(self, space: Space, nodes: list[Node]) -> Measurement:
         assert isinstance(space, FieldSpace)
-        algebra, given = self._algebra, given_nodes(self._algebra, nodes)
-        combinations, weights = fields_of(algebra, nodes)
-        fields = on_points(algebra, given, self._arrays, space.modes.axes(space.collocation.shape), space.modes.lengths)
+        trace, combinations, given, layers, _ = kernel_of(self._algebra, nodes)
+        axes = space.modes.axes(space.collocation.shape)
+        fields = on_points(self._algebra, given, self._arrays, axes, space.modes.lengths)
         fields = fields[:, space.collocation.planes] if len(fields) else fields
-        function = Pointwise(traced(algebra, nodes, max(len(combinations), 1), weights, given), True).given(fields)
+        function: Any = Pointwise(trace, True).given(fields)
+        function = Nested(function, layers, space) if layers else function
         return dataclasses.replace(self._linear(space, combinations, True), function=function)
 
     def bind(self, space: Space) -> Any:
-        algebra, nodes = self._algebra, self._nodes
+        algebra, nodes, position = self._algebra, self._nodes, self._position
         leaves = algebra.leaves_of(nodes)
-        if any(leaf.kind == "array" for leaf in leaves.values()):
-            raise InputError("the observable: a parameter that is a field may only stand inside mean(…)")
-        means = [node for node, leaf in leaves.items() if leaf.kind == "mean"]
-        (combinations, weights), given = fields_of(algebra, nodes), given_nodes(algebra, nodes)
-        weights |= {node: {len(combinations) + i: 1.0} for i, node in enumerate(means)}
-        if not weights:
+        if not any(leaf.kind == "field" for leaf in algebra.leaves_of(algebra.flattened(nodes)).values()):
             raise InputError("the observable does not depend on the unknowns")
-        position = np.zeros(space.dimension) if self._at is None else self._at.ravel()
+        means = [node for node, leaf in leaves.items() if leaf.kind == "nested"]
+        combinations, weights = fields_of(algebra, nodes)
+        weights |= {node: {len(combinations) + i: 1.0} for i, node in enumerate(means)}
+        given = given_nodes(algebra, nodes, means)
         trace = traced(algebra, nodes, len(combinations) + len(means), weights, given)
         function = Pointwise(trace, False).given(on_points(algebra, given, {}, list(position[:, None]), ()))
         parts = [self._linear(space, combinations, False)] if combinations else []
@@ -98,7 +109,7 @@ class Expressed(Observable):
             parts = [dataclasses.replace(parts[0], positions=None)]
         if not means:
             return dataclasses.replace(parts[0], function=function)
-        return Composition(function, [*parts, self._means(space, [leaves[node].detail for node in means])])
+        return Composition(function, [*parts, self._means(space, [leaves[node].detail[1] for node in means])])
 
 
 class Integrated(Observable):
@@ -111,18 +122,33 @@ class Integrated(Observable):
         raise InputError("a time integral can only be the observable of a Problem")
 
 
+def _is_a_label(equation: Equation, name: str, after: str | None = None) -> bool:
+    """Whether this names an observable, and is no expression. The user's own names come before ours.
+
+    What the equation lists under the name `after` cannot be another entry of that list, lest they go in a circle.
+    """
+    form = equation.form
+    if name in form.observables:
+        return after is None
+    words = set(plain_name(name).strip().split("-"))
+    if words & observables.own_names(form):
+        return False
+    constants = {*(form.text.parameters if form.text else ()), "t", "pi", *AXES[: form.space.dimension]}
+    return name in named_observables(equation) or (
+        name.replace("-", "_").strip().isidentifier() and not words & constants
+    )
+
+
 def observable(equation: Equation, name: str | Sequence[str], **options: Any) -> Observable:
     """A built-in observable with options, such as `observable(equation, "increment", separation=0.5)`.
 
     Or an expression of the unknowns, such as "dx(u)" or "mean(u**2)", or a list of them. Its one option is `at`.
     """
-    names = {unknown.name for unknown in equation.form.space.unknowns} | _system(equation.form).reader.names.keys()
-    if isinstance(name, str) and (
-        name in named_observables(equation)
-        or (name.replace("-", "_").strip().isidentifier() and not names & set(name.strip().split("-")))
-    ):
+    if isinstance(name, str) and _is_a_label(equation, name):
         label = ", ".join([repr(name), *(f"{key}={value!r}" for key, value in options.items())])
-        return observables.labelled(as_observable(equation, observables.by_name(equation, name, options)), label)
+        named = observables.by_name(equation, name, options)
+        is_text = isinstance(named, str) and not _is_a_label(equation, named, after=name)
+        return observables.labelled(expressed(equation, named) if is_text else as_observable(equation, named), label)
     if options.keys() - {"at"}:
         raise InputError(f"an observable that is an expression has no option {min(options.keys() - {'at'})}")
     return expressed(equation, name, options.get("at"))
@@ -171,7 +197,7 @@ def _initial_part(system: System, unknown: Unknown, given: Any, time: float) -> 
         if shape_of(value) != (unknown.entries,) * bool(unknown.entries):
             raise line.error(f"this is {describe(value)}, and {unknown.name} is not")
         nodes = _nodes(algebra, line, value, parts)
-        if any(leaf.kind == "field" for leaf in algebra.leaves_of(nodes).values()):
+        if any(leaf.kind == "field" for leaf in algebra.leaves_of(algebra.flattened(nodes)).values()):
             raise line.error("an initial state cannot depend on the unknowns")
         return functools.partial(on_points, algebra, nodes, system.text.parameters, time=time)
 
@@ -198,7 +224,8 @@ def as_initial(equation: Equation, given: Any, time: float) -> Any:
         if len(space.unknowns) > 1:
             raise InputError("with several unknowns, the initial state is a table by their names")
         given = {space.unknowns[0].name: given}
-    system, names = _system(equation.form), [unknown.name for unknown in space.unknowns]
+    system, names = system_of(equation.form), [unknown.name for unknown in space.unknowns]
+    given = by_plain_names("the initial state", given)
     for name in given:
         if name not in names:
             raise InputError(
@@ -252,7 +279,10 @@ def spectrum(
     uses the components k[0], k[1], … See `mexican_hat` for the conventions.
     """
     if isinstance(values, str):
-        shape = _spectrum_of(values, {name: checks.real(name, value) for name, value in (parameters or {}).items()})
+        shape = _spectrum_of(
+            values,
+            {name: checks.real(name, value) for name, value in by_plain_names("parameters", parameters or {}).items()},
+        )
     else:
         shape = functools.partial(either_form, values) if callable(values) else tabulated(values)
     name = repr(values) if isinstance(values, str) else getattr(values, "__name__", "a table")

@@ -7,6 +7,7 @@ derivatives are derived with those of the drift.
 
 import ast
 import dataclasses
+import itertools
 import math
 import re
 from typing import Any
@@ -18,7 +19,7 @@ from .._core.errors import InputError
 from .._physics.equation import Equation, Form
 from .._physics.forcing import Forcing
 from .._physics.noises import Noises, placed
-from .._physics.observables import Observable
+from .._physics.observables import Observable, own_names
 from .._physics.setting import Setting, Source
 from .._physics.space import Space, Unknown
 from .algebra import IDENTITY, Sum
@@ -74,8 +75,9 @@ def _form(shown: Form, system: System, sides: list[Sum]) -> Form:
 class _Integrals(ast.NodeTransformer):
     """Replaces each integral(…) by the name of an unknown, inner ones first."""
 
-    def __init__(self) -> None:
+    def __init__(self, taken: set[str]) -> None:
         self.integrands: dict[str, str] = {}
+        self._names = (name for n in itertools.count(1) if (name := f"integral_{n}") not in taken)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
@@ -85,14 +87,14 @@ class _Integrals(ast.NodeTransformer):
             raise InputError(
                 "the observable: a noise cannot stand in an integral. Give it an equation dt(…) of its own"
             )
-        self.integrands[name := f"integral_{len(self.integrands) + 1}"] = integrand
+        self.integrands[name := next(self._names)] = integrand
         return ast.Name(name)
 
 
 def _measured(shown: Form, observable: Observable) -> tuple[Form, Observable, dict[str, str]]:
     if not isinstance(observable, Integrated):
         return shown, observable, {}
-    integrals = _Integrals()
+    integrals = _Integrals({*own_names(shown), *(shown.text.parameters if shown.text else ())})
     texts = [ast.unparse(integrals.visit(parse("the observable", text).sides[0])) for text in observable.texts]
     form = _form(shown, *_read(shown, integrals.integrands, "a time integral"))
     return form, Expressed(form, texts, observable.at), integrals.integrands

@@ -1,16 +1,26 @@
 """From nodes of an algebra to a pointwise function of as few fields as will do."""
 
-from typing import Any
+import functools
+from collections.abc import Container
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.arrays import Array
 from .._core.errors import InputError
 from .._physics.graph import Node
+from .._physics.nested import Layer
 from .._physics.tracing import Trace
 from .._spectral.grid import resampled
-from .algebra import Algebra, Combination
+from .algebra import MEAN, Algebra, Combination, Operator
+from .limits import with_limits
 from .transforms import independent
+
+
+def _is_given(algebra: Algebra, node: Node) -> bool:
+    """Whether a leaf depends on the position alone."""
+    leaves = algebra.leaves_of(algebra.flattened([node])).values()
+    return all(leaf.kind in ("axis", "array", "probe") for leaf in leaves)
 
 
 def fields_of(algebra: Algebra, nodes: list[Node]) -> tuple[list[Combination], dict[Node, dict[int, float]]]:
@@ -24,12 +34,12 @@ def fields_of(algebra: Algebra, nodes: list[Node]) -> tuple[list[Combination], d
     return [fields[ordered[i]] for i in basis], weights
 
 
-def given_nodes(algebra: Algebra, nodes: list[Node]) -> list[Node]:
-    """The largest parts that depend on the position alone. They are worked out once, and not at every step."""
+def given_nodes(algebra: Algebra, nodes: list[Node], inputs: Container[Node] = ()) -> list[Node]:
+    """The largest parts that depend on the position alone, and on none of the `inputs`. They are worked out once."""
     graph, kinds, given = algebra.graph, dict[Node, frozenset[str]](), set[Node]()
     for node in graph.ancestors(nodes):
         leaf = algebra.leaf_at(node)
-        own = {"position" if leaf.kind in ("axis", "array") else "other"} if leaf else set()
+        own = {"position" if node not in inputs and _is_given(algebra, node) else "other"} if leaf else set()
         kinds[node] = frozenset(own.union(*(kinds[operand] for operand in graph.operands(node))))
         if "other" in kinds[node]:
             given.update(graph.operands(node))
@@ -56,6 +66,64 @@ def traced(
     return trace
 
 
+class Kernel(NamedTuple):
+    """A traced function of the `fields` and of those that are `given`. See `Nested` for the `layers`."""
+
+    trace: Trace
+    fields: list[Combination]
+    given: list[Node]
+    layers: list[Layer]
+    degree: int
+
+
+def kernel_of(algebra: Algebra, nodes: list[Node]) -> Kernel:
+    """For nodes on a grid. The trace has at least one input and one output, as the time loops need."""
+    nested = {node: leaf.detail for node, leaf in algebra.nested_in(nodes).items() if not _is_given(algebra, node)}
+    outputs = [*(nodes or [algebra.graph.zero]), *(inside for _, inside in nested.values())]
+    fields, weights = fields_of(algebra, outputs)
+    given = given_nodes(algebra, outputs)
+    inputs = max(len(fields), 1)
+    depths: dict[Node, int] = {}
+    layers: list[Layer] = []
+    for node, (operator, inside) in nested.items():
+        weights[node] = {inputs + len(layers): 1.0}
+        depths[node] = 1 + max((depths.get(leaf, 0) for leaf in algebra.leaves_of([inside])), default=0)
+        layers.append(Layer(depths[node], None if operator == MEAN else functools.partial(algebra.symbol, operator)))
+    trace = traced(algebra, outputs, inputs + len(layers), weights, given)
+    flat = algebra.flattened(nodes)
+    plain = traced(algebra, flat, inputs, fields_of(algebra, flat)[1], given_nodes(algebra, flat)) if nested else trace
+    return Kernel(trace, fields, given, layers, plain.graph.degree(plain.outputs))
+
+
+def _multiplied(algebra: Algebra, operator: Operator, field: Array, lengths: Any) -> Array:
+    waves = (2 * np.pi * np.fft.fftfreq(n, length / n) for n, length in zip(field.shape, lengths, strict=True))
+    k = np.reshape(np.meshgrid(*waves, indexing="ij"), (field.ndim, -1))
+    return np.fft.ifftn(algebra.symbol(operator, k).reshape(field.shape) * np.fft.fftn(field)).real
+
+
+def _probe(position: tuple[float, ...], axes: list[Array], lengths: Any) -> Array:
+    """The δ function at a position, on the modes that the grid has with both signs."""
+    factors = []
+    for axis, place, length in zip(axes, position, lengths, strict=True):
+        spectrum = np.exp(2j * np.pi * np.arange((len(axis) + 1) // 2) * (axis[0] - place) / length)
+        factors.append(np.fft.irfft(spectrum, len(axis), norm="forward"))
+    return functools.reduce(np.multiply.outer, factors)
+
+
+def values_at(algebra: Algebra, node: Node, points: Array, time: float = 0.0) -> Array:
+    """A formula of the position and the time alone, at points (dimension, count)."""
+    leaves = algebra.leaves_of([node]).items()
+
+    def function(at: Array) -> Array:
+        return algebra.values([node], {n: time if leaf.kind == "time" else at[leaf.detail] for n, leaf in leaves})[0]
+
+    return with_limits(function, points)
+
+
+def is_formula(algebra: Algebra, node: Node) -> bool:
+    return all(leaf.kind in ("axis", "time") for leaf in algebra.leaves_of([node]).values())
+
+
 def on_points(
     algebra: Algebra, nodes: list[Node], arrays: dict[str, Any], axes: list[Array], lengths: Any, time: float = 0.0
 ) -> Array:
@@ -63,21 +131,26 @@ def on_points(
     shape, leaves = tuple(map(len, axes)), dict[Node, Any]()
     for node, (kind, detail) in algebra.leaves_of(nodes).items():
         if kind == "array":
-            if arrays[detail[0]].ndim != len(shape):
+            name, operator = detail
+            if arrays[name].ndim != len(shape):
                 raise InputError(
-                    f"the parameter {detail[0]} must have {len(shape)} axes, not the shape {arrays[detail[0]].shape}"
+                    f"the parameter {name} must have {len(shape)} axes, not the shape {arrays[name].shape}: "
+                    "on a grid an array is a field, so give a vector or a matrix as a list"
                 )
-            k = np.meshgrid(
-                *(np.fft.fftfreq(n, length / n) * 2 * np.pi for n, length in zip(shape, lengths, strict=True)),
-                indexing="ij",
-            )
-            symbol = algebra.symbol(detail[1], np.reshape(k, (len(shape), -1))).reshape(shape)
-            leaves[node] = np.fft.ifftn(symbol * np.fft.fftn(resampled(arrays[detail[0]], shape))).real
+            leaves[node] = _multiplied(algebra, operator, resampled(arrays[name], shape), lengths)
+        elif kind == "nested":
+            (inside,) = on_points(algebra, [detail[1]], arrays, axes, lengths, time)
+            leaves[node] = _multiplied(algebra, detail[0], inside, lengths)
+        elif kind == "probe":
+            leaves[node] = _probe(detail, axes, lengths)
         else:
             leaves[node] = time if kind == "time" else np.meshgrid(*axes, indexing="ij", sparse=True)[detail]
-    values = np.array([np.broadcast_to(value, shape) for value in algebra.values(nodes, leaves)], float).reshape(
-        len(nodes), *shape
-    )
+    values = np.empty((len(nodes), *shape))
+    for i, (node, value) in enumerate(zip(nodes, algebra.values(nodes, leaves), strict=True)):
+        values[i] = value
+        if shape and np.isnan(values[i]).any() and is_formula(algebra, node):
+            points = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(shape), -1))
+            values[i] = values_at(algebra, node, points, time).reshape(shape)
     if not np.isfinite(values).all():
-        raise InputError("a function of the position in the text is not finite at every point of the grid")
+        raise InputError("a function of the position or the time in the text is not finite at every point")
     return values

@@ -22,29 +22,69 @@ _AROUND = {
     "conj": (r"\overline{", "}"),
     "mean": (r"\langle ", r"\rangle"),
 }
-_SUM, _PRODUCT, _POWER = range(3)
+# How tightly a part binds. A product with a minus sign in front is signed.
+_SUM, _SIGNED, _PRODUCT, _POWER = range(4)
 
 
 def _name(name: str) -> str:
     stem, index = re.fullmatch(r"(.+?)_?(\d*)", name).groups()  # type: ignore[union-attr]
-    text = (
-        rf"\{stem}"
-        if _GREEK.fullmatch(stem)
-        else stem
-        if len(stem) == 1
-        else r"\mathrm{" + stem.replace("_", r"\_") + "}"
-    )
+    if _GREEK.fullmatch(stem):
+        text = rf"\{stem}"
+    elif len(stem) == 1 and stem != "_":
+        text = stem
+    else:
+        text = r"\mathrm{" + stem.replace("_", r"\_") + "}"
     return text + f"_{{{index}}}" * bool(index)
+
+
+def _number(value: complex) -> tuple[str, int]:
+    imaginary = isinstance(value, complex)
+    digits, _, exponent = f"{value.imag if imaginary else value:.12g}".partition("e")
+    factors = [digits] if digits != "1" or not (exponent or imaginary) else []
+    factors += [f"10^{{{int(exponent)}}}"] if exponent else []
+    text = r"\cdot ".join(factors) + r"\mathrm{i}" * imaginary
+    return text, _PRODUCT if exponent or (factors and imaginary) else _POWER
+
+
+def _ends_with_an_operator(node: ast.expr) -> bool:
+    """Whether a factor after this would look as if it stood under a derivative."""
+    match node:
+        case ast.BinOp(op=ast.Mult()):
+            return _ends_with_an_operator(node.right)
+        case ast.UnaryOp():
+            return _ends_with_an_operator(node.operand)
+        case ast.Call(func=ast.Name(id="dot" | "cross")):
+            return True
+    return isinstance(node, ast.Call) and getattr(node.func, "id", "") in _PREFIXES
+
+
+def _closed(node: ast.expr) -> tuple[str, int]:
+    """As the left factor of a product."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult) and _ends_with_an_operator(node):
+        return _product(node.left, _latex(node.right, _POWER))
+    if isinstance(node, ast.UnaryOp):
+        text, binding = _closed(node.operand)
+        return "-" * isinstance(node.op, ast.USub) + (text if binding >= _PRODUCT else _bracketed(text)), _SIGNED
+    text, binding = _bare(node)
+    return (_bracketed(text), _POWER) if binding == _SUM or _ends_with_an_operator(node) else (text, binding)
+
+
+def _product(left: ast.expr, right: str) -> tuple[str, int]:
+    text, binding = _closed(left)
+    return text + (r"\cdot " if right[:1].isdigit() else r"\,") + right, min(binding, _PRODUCT)
 
 
 def _call(name: str, arguments: list[ast.expr]) -> tuple[str, int]:
     if name in _AROUND and len(arguments) == 1:
         return _latex(arguments[0]).join(_AROUND[name]), _POWER
-    if name in _PREFIXES:
+    if name in _PREFIXES and arguments:
         order = "".join(f"^{{{_latex(part)}}}" for part in arguments[1:])
         return f"{_PREFIXES[name]}{order}{_latex(arguments[0], _POWER)}", _PRODUCT
     if name in ("dot", "cross") and len(arguments) == 2:
-        return (r"\cdot " if name == "dot" else r"\times ").join(_latex(part, _PRODUCT) for part in arguments), _PRODUCT
+        left, right = arguments
+        is_derivative = isinstance(right, ast.Call) and getattr(right.func, "id", "") in _PREFIXES
+        parts = _latex(left, _POWER), _latex(right, _PRODUCT if is_derivative else _POWER)
+        return (r"\cdot " if name == "dot" else r"\times ").join(parts), _PRODUCT
     return rf"\operatorname{{{name}}}\left({', '.join(map(_latex, arguments))}\right)", _POWER
 
 
@@ -52,21 +92,17 @@ def _bare(node: ast.expr) -> tuple[str, int]:
     """With how tightly it binds."""
     match node:
         case ast.BinOp(op=ast.Add() | ast.Sub()):
-            terms = (
-                (" + " if sign > 0 else " - ") + _latex(term, _PRODUCT * (sign < 0)) for sign, term in summands(node)
-            )
-            return "".join(terms).removeprefix(" + "), _SUM
+            (_, first), *others = summands(node)
+            terms = ((" + " if sign > 0 else " - ") + _latex(term, _PRODUCT) for sign, term in others)
+            return _latex(first) + "".join(terms), _SUM
         case ast.BinOp(op=ast.Mult()):
-            sign = r"\cdot " if isinstance(node.right, ast.Constant) else r"\,"
-            applied = isinstance(node.left, ast.Call) and getattr(node.left.func, "id", "") in _PREFIXES
-            left = _latex(node.left, _POWER if applied else _SUM if isinstance(node.left, ast.UnaryOp) else _PRODUCT)
-            return left + sign + _latex(node.right, _PRODUCT), _SUM if left.startswith("-") else _PRODUCT
+            return _product(node.left, _latex(node.right, _PRODUCT))
         case ast.BinOp(op=ast.Div()):
             return rf"\frac{{{_latex(node.left)}}}{{{_latex(node.right)}}}", _PRODUCT
         case ast.BinOp():
             return f"{{{_latex(node.left, _POWER)}}}^{{{_latex(node.right)}}}", _PRODUCT
         case ast.UnaryOp():
-            return "-" * isinstance(node.op, ast.USub) + _latex(node.operand, _PRODUCT), _SUM
+            return "-" * isinstance(node.op, ast.USub) + _latex(node.operand, _PRODUCT), _SIGNED
         case ast.Call(func=ast.Name(id=name)):
             return _call(name, node.args)
         case ast.Subscript():
@@ -75,12 +111,16 @@ def _bare(node: ast.expr) -> tuple[str, int]:
             return rf"\left({', '.join(map(_latex, node.elts))}\right)", _POWER
         case ast.Name():
             return _name(node.id), _POWER
-    return re.sub(r"^1?j$|j$", r"\\mathrm{i}", ast.unparse(node)), _POWER
+    return _number(ast.literal_eval(node))
+
+
+def _bracketed(text: str) -> str:
+    return rf"\left({text}\right)"
 
 
 def _latex(node: ast.expr, least: int = _SUM) -> str:
     text, binding = _bare(node)
-    return text if binding >= least else rf"\left({text}\right)"
+    return text if binding >= least else _bracketed(text)
 
 
 def as_latex(equations: tuple[str, ...]) -> str:

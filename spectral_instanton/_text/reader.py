@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import logging
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._physics.graph import FUNCTIONS
+from . import hints
 from .algebra import (
     DERIVATIVES,
     IDENTITY,
@@ -22,7 +24,10 @@ from .algebra import (
     number_of,
     scaled,
 )
+from .symbols import real_operators
 from .syntax import FormError, Line, summands, unknown_name
+
+_log = logging.getLogger("spectral_instanton")
 
 AXES = ("x", "y", "z")
 # By the least and the most arguments.
@@ -65,13 +70,22 @@ def each(function: Callable[[Scalar], Value], value: Value) -> Value:
 
 
 class Reader:
-    """`names` holds values, or functions that make them. `special` are the calls that only some texts may use."""
+    """`names` holds values, or functions that read them. `special` are the calls that only some texts may use.
+
+    `noise` gives the noise of a name with so many entries, where 0 stands for a scalar. The place in the text decides
+    how many it has. Outside lists and products with a matrix, that is `noise_entries`.
+    """
 
     def __init__(self, algebra: Algebra, names: dict[str, Any], parameters: dict[str, Any]) -> None:
         self.algebra, self.names, self._parameters = algebra, names, parameters
         self.special: dict[str, Callable[[ast.expr], Value]] = {}
-        self.fallback: Callable[[str], Value | None] = lambda name: None
-        self.used: set[str] = set()
+        self.noise: Callable[[str, int], Value] | None = None
+        self.noise_entries = 0
+        # How often a noise was met, and the definitions that hold one, by their name and the entries of the noise.
+        self.noises_met = 0
+        self.noisy_definitions: dict[tuple[str, int], Value] = {}
+        # Parameters that have the name of a wavenumber, in a text where that means the wavenumber.
+        self._hidden: set[str] = set()
         self._line = Line("", "", [])
         for name, value in parameters.items():
             names[name] = self._parameter(name, value)
@@ -92,26 +106,42 @@ class Reader:
         k = [self.variable("axis", axis) for axis in range(algebra.dimension)]
         names = {f"k{axis}": part for axis, part in zip(AXES, k, strict=False)}
         names["k"] = Scalar(algebra.function("sqrt", self._dot(k, k).real), {})
+        hidden = names.keys() & self._parameters.keys()
         plain = {
             name: value
             for name, value in self._parameters.items()
             if not isinstance(value, np.ndarray) and name not in names
         }
         reader = Reader(algebra, names, plain)
-        reader.used = self.used
+        reader._hidden = hidden
         return reader
 
     def read(self, line: Line, node: ast.expr) -> Value:
         before, self._line = self._line, line
         try:
             return self._visit(node)
+        except RecursionError:
+            raise line.error("this is nested too deeply: put definitions before those that use them") from None
         except FormError as error:
-            raise line.error(str(error), node) from None
+            raise line.error(str(error) + self._about_arrays(node), node) from None
         finally:
             self._line = before
 
+    def _about_arrays(self, node: ast.expr) -> str:
+        for name in (getattr(part, "id", "") for part in ast.walk(node) if self.algebra.dimension):
+            if isinstance(self._parameters.get(name), np.ndarray):
+                return f". On a grid, an array such as {name} is a scalar field; give a vector or a matrix as a list"
+        return ""
+
     def value(self, node: ast.expr) -> Value:
         return self.read(self._line, node)
+
+    def with_noise_entries(self, entries: int, line: Line, node: ast.expr) -> Value:
+        before, self.noise_entries = self.noise_entries, entries
+        try:
+            return self.read(line, node)
+        finally:
+            self.noise_entries = before
 
     def _visit(self, node: ast.expr) -> Value:
         if isinstance(node, ast.Constant):
@@ -138,7 +168,7 @@ class Reader:
                 raise FormError(f"{describe(vector)} has no entry {index}")
             return vector[index]
         if isinstance(node, ast.List | ast.Tuple):
-            parts = [self.value(part) for part in node.elts]
+            parts = [self.with_noise_entries(0, self._line, part) for part in node.elts]
             if len({shape_of(part) for part in parts}) != 1 or len(shape_of(parts)) > 2:
                 raise FormError("a list needs entries of one shape, which are scalars or vectors")
             return parts
@@ -150,19 +180,41 @@ class Reader:
         even = isinstance(exponent, Scalar) and not exponent.imaginary and (number_of(exponent.real) or 1) % 2 == 0
         return base.args[0] if even and isinstance(base, ast.Call) and getattr(base.func, "id", "") == "abs" else None
 
+    def _unknown(self, name: str) -> FormError:
+        if name in _CALLS or name in _ON_A_GRID:
+            return FormError(hints.for_missing_dt(name) or f"{name} needs its argument in brackets")
+        if name in AXES and "t" in self.names:
+            return FormError(f"there is no axis {name}: model.points or model.dimension sets how many there are")
+        if name.startswith("eta"):
+            return FormError("a noise can only stand in an equation with dt")
+        remedy = "If it is a parameter, give its value in `parameters`"
+        if hint := hints.for_name(name, self.names.keys() - self._parameters.keys()):
+            return FormError(f"unknown name {name!r}: {hint}. {remedy}")
+        return unknown_name(name, self.names, f" {remedy}")
+
     def _name(self, name: str) -> Value:
-        self.used.add(name)
-        if name not in self.names and (found := self.fallback(name)) is not None:
-            return found
+        if name in self._hidden:
+            self._hidden.remove(name)
+            _log.warning("in %s, %s is the wavenumber and not your parameter: rename that", self._line.text, name)
+        if name not in self.names and name.startswith("eta") and self.noise:
+            self.noises_met += 1
+            return self.noise(name, self.noise_entries)
         if name not in self.names:
-            if name in _CALLS or name in _ON_A_GRID:
-                raise FormError(f"{name} needs its argument in brackets")
-            if name in AXES and "t" in self.names:
-                raise FormError(f"there is no axis {name}: model.points or model.dimension sets how many there are")
-            raise unknown_name(name, self.names, " If it is a parameter, give its value in `parameters`")
-        if callable(self.names[name]):
-            self.names[name] = self.names[name]()
-        return self.names[name]
+            raise self._unknown(name)
+        return self._definition(name) if callable(self.names[name]) else self.names[name]
+
+    def _definition(self, name: str) -> Value:
+        """It means what its text would mean in its place, so one with a noise has a value for each shape of that."""
+        key, before = (name, self.noise_entries), self.noises_met
+        if key in self.noisy_definitions:
+            self.noises_met += 1
+            return self.noisy_definitions[key]
+        value = self.names[name]()
+        if self.noises_met == before:
+            self.names[name] = value
+        else:
+            self.noisy_definitions[key] = value
+        return value
 
     def _whole(self, node: ast.expr) -> int:
         value = self.value(node)
@@ -266,34 +318,55 @@ class Reader:
             raise FormError(f"cross and curl need vectors of 2 or 3, not {describe(right)} in {size} dimensions")
         return part(0, 1) if size == 2 else [part(1, 2), part(2, 0), part(0, 1)]
 
+    def _no_function(self, name: str, arguments: list[ast.expr]) -> FormError:
+        of_coordinates = all(getattr(argument, "id", "") in (*AXES, "t") for argument in arguments)
+        if name.startswith("eta"):
+            return FormError(f"a noise takes no arguments: write {name} alone, or put a * before the bracket")
+        if name in self.names and name not in self._parameters:
+            if of_coordinates:
+                return FormError(f"{name} takes no arguments: write {name} alone, or put a * before the bracket")
+            if any(getattr(part, "id", "") == "t" for argument in arguments for part in ast.walk(argument)):
+                return FormError(
+                    f"a delay such as {name}(t - 1) cannot be asked: an equation may only use the present state. "
+                    "If this is a product, it needs its *"
+                )
+        if name in self.names or not name:
+            return FormError("a product needs its *")
+        hint = hints.for_function(name)
+        return FormError(hint) if hint else unknown_name(name, [*_CALLS, *_ON_A_GRID])
+
+    def _multiplier(self, symbol_text: ast.expr, field_text: ast.expr) -> Value:
+        symbol = self.with_wavevector().read(self._line, symbol_text)
+        if isinstance(symbol, list):
+            raise FormError("a multiplier must be a scalar function of k, kx, ky and kz")
+        operators = real_operators(self.algebra, self.algebra.node(symbol.real), self.algebra.node(symbol.imaginary))
+        field = self.value(field_text)
+        parts = [self.multiply(number(factor), self._apply(operator, field)) for factor, operator in operators]
+        return self.add(parts)
+
     def _call(self, node: ast.Call) -> Value:
         dimension, name = self.algebra.dimension, node.func.id if isinstance(node.func, ast.Name) else ""
         if name not in _CALLS and name not in _ON_A_GRID:
-            raise (
-                FormError("a product needs its *")
-                if name in self.names or not name
-                else unknown_name(name, [*_CALLS, *_ON_A_GRID])
-            )
-        if name in _ON_A_GRID and dimension <= {"dy": 1, "dz": 2}.get(name, 0):
+            raise self._no_function(name, node.args)
+        if name in self.names:
+            raise FormError(f"{name} is a name of your own here: a product needs its *, and the function another name")
+        if name in _ON_A_GRID and name != "mean" and dimension <= {"dy": 1, "dz": 2}.get(name, 0):
             raise FormError(f"{name} needs a grid with this axis: give model.points, as a list for several axes")
         least, most = (_CALLS | _ON_A_GRID)[name]
         if not least <= len(node.args) <= most:
             raise FormError(
-                f"{name} takes {' or '.join(map(str, sorted({least, most})))} arguments, not {len(node.args)}"
+                f"{name} takes {' or '.join(map(str, sorted({least, most})))} argument{'s' * (most > 1)}, "
+                f"not {len(node.args)}"
             )
         if name in ("dt", "integral"):
             if name not in self.special:
                 raise FormError(f"{name} cannot be used here")
             return self.special[name](node.args[0])
         if name == "multiplier":
-            symbol = self.with_wavevector().read(self._line, node.args[0])
-            if isinstance(symbol, list):
-                raise FormError("a multiplier must be a scalar function of k, kx, ky and kz")
-            parts = self.algebra.node(symbol.real), self.algebra.node(symbol.imaginary)
-            if parts not in self.algebra.multipliers:
-                self.algebra.multipliers.append(parts)
-            return self._apply(Operator(others=(self.algebra.multipliers.index(parts),)), self.value(node.args[1]))
+            return self._multiplier(*node.args)
         first = self.value(node.args[0])
+        if name == "dot" and len(shape := shape_of(first)) == 2:
+            return self._dot(first, self.with_noise_entries(shape[1], self._line, node.args[1]))
         if name in ("dx", "dy", "dz"):
             if not 0 <= (order := self._whole(node.args[1]) if node.args[1:] else 1) <= 64:
                 raise FormError("the order of a derivative must lie between 0 and 64")
@@ -312,6 +385,10 @@ class Reader:
 
     def _operation(self, name: str, first: Value, second: Value = None) -> Value:
         dimension = self.algebra.dimension
+        if name == "mean" and not dimension:
+            if not isinstance(first, list):
+                raise FormError("without a grid, mean is the average of the entries of a vector, as in mean([u, v])")
+            return self.multiply(number(1 / len(scalars(first))), self.add(scalars(first)))
         if name in ("lap", "invlap", "mean"):
             return self._apply({"lap": LAPLACIAN, "invlap": INVERSE_LAPLACIAN, "mean": MEAN}[name], first)
         if name == "grad":

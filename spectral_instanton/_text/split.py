@@ -10,13 +10,14 @@ from .._core.errors import InputError
 from .._physics.equation import Form
 from .._physics.field_space import FieldSpace
 from .._physics.graph import Node
+from .._physics.nested import Nested, NestedForm
 from .._physics.noises import Noises
 from .._physics.pointwise import Pointwise
 from .._physics.space import Space, coupled_groups
 from .._physics.spde import FieldForm
 from .._spectral.grid import Grid
 from .algebra import IDENTITY, Algebra, Operator, Product, Sum, scaled
-from .kernel import fields_of, given_nodes, on_points, traced
+from .kernel import fields_of, kernel_of, on_points, traced
 from .offsets import Offsets
 from .reader import AXES
 from .syntax import FormError
@@ -71,7 +72,7 @@ class Split:
             leaves = algebra.leaves_of([node]).items()
             return {n: [c for (_, c), _ in leaf.detail] for n, leaf in leaves if leaf.kind == "field"}
 
-        node = algebra.product_node(product)
+        (node,) = algebra.flattened([algebra.product_node(product)])
         if noisy := {n: algebra.graph.one for n, components in fields(node).items() if max(components) >= size}:
             amplitude = fields(algebra.graph.tangent([node], noisy)[0])
             if amplitude.keys() & noisy.keys():
@@ -157,22 +158,23 @@ def _on_a_grid(split: Split, grid: Grid) -> FieldForm:
         for sides in (split.nonlinear, conservative(algebra, split.nonlinear, solenoidal))
     ]
     nodes, outer = min(forms, key=lambda form: len(form[0]) + len(fields_of(algebra, form[0])[0]))
-    (inner, weights), given = fields_of(algebra, nodes), given_nodes(algebra, nodes)
-    if len(inner) + len(outer) + len(given) > 400:
+    trace, inner, given, layers, degree = kernel_of(algebra, nodes)
+    if len(inner) + len(outer) + len(given) + len(layers) > 400:
         raise FormError("a step would need more than the limit of 400 fields")
     work = f"{len(inner) + len(outer)} transforms a stage: {len(inner)} to the grid and {len(outer)} back"
+    work += f", and {len(layers)} operators inside products" * bool(layers)
     # The engine has at least one of each.
     rows = [[list(terms) for terms in inner] or [[]], [list(terms.items()) for terms in outer] or [[]]]
-    trace = traced(algebra, nodes or [algebra.graph.zero], len(rows[0]), weights, given)
     rotations = _rotations(system, sum(1 if unknown.solenoidal else unknown.components for unknown in system.unknowns))
-    space = FieldSpace(grid, system.unknowns, rotations, degree=trace.graph.degree(trace.outputs))
+    space = FieldSpace(grid, system.unknowns, rotations, degree=degree)
+    function = Pointwise(trace, on_grid=True)
 
     def matrix(combinations: list[Any], k: Array) -> Array:
         return algebra.matrix(combinations, components, np.atleast_2d(k))
 
-    return FieldForm(
+    return (NestedForm if layers else FieldForm)(
         space,
-        Pointwise(trace, on_grid=True),
+        Nested(function, layers, space) if layers else function,
         functools.partial(matrix, [list(terms.items()) for terms in split.linear]),
         {},
         split.noises(),

@@ -4,16 +4,21 @@ import ast
 import difflib
 import keyword
 import re
+import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from .._core.errors import InputError
+from .hints import NOTATIONS
 
 MAX_LENGTH, MAX_LINES, MAX_DEPTH = 10_000, 20_000, 60
 _ALLOWED = (ast.BinOp, ast.UnaryOp, ast.Call, ast.Name, ast.Constant, ast.Subscript, ast.List, ast.Tuple)
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
+_SIGNS = str.maketrans("−–·⋅∗", "--***")
+_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+_LOWERED = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
 
 
 class FormError(Exception):
@@ -32,6 +37,8 @@ class Line:
         if place is None:
             return InputError(f"{self.what}: {message}\n    {self.text[:200]}")
         raw = self.text.encode()
+        if not isinstance(place, int) and re.search(rb"\(-?\d+,\d+\)", raw[place.col_offset : place.end_col_offset]):
+            message += ". If this has a decimal comma, write a point, as in 0.5"
         ends = (
             [place, place + 1]
             if isinstance(place, int)
@@ -42,6 +49,28 @@ class Line:
         return InputError(
             f"{self.what}: {message}\n    {shown}\n    {' ' * (ends[0] - first)}{'^' * min(ends[1] - ends[0], 100)}"
         )
+
+
+def plain_name(name: str) -> str:
+    """As Python's parser sees it, to which the micro sign µ is the letter μ, and ϕ is φ."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def by_plain_names(what: str, table: Mapping[Any, Any]) -> dict[Any, Any]:
+    plain: dict[Any, Any] = {}
+    for name, value in table.items():
+        key = plain_name(name) if isinstance(name, str) else name
+        if key in plain:
+            raise InputError(f"in {what}, {name} and {key} are two forms of one letter, and count as one name")
+        plain[key] = value
+    return plain
+
+
+def _typed_plainly(text: str) -> str:
+    """With signs, powers and indices from a typeset page in their plain spelling."""
+    text = text.encode(errors="replace").decode().translate(_SIGNS).translate(_LOWERED)
+    text = re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda power: "**" + power[0].translate(_RAISED), text)
+    return re.sub(r"\s", " ", re.sub("[\u200b\ufeff]", "", text)).strip()
 
 
 def unknown_name(name: str, known: Iterable[str], remedy: str = "") -> FormError:
@@ -82,17 +111,22 @@ def _check(line: Line, node: ast.expr, depth: int) -> None:
         _check(line, child, depth + 1)
 
 
+def _decimal_comma(text: str) -> int | None:
+    """The place of a comma between digits that stands in no brackets."""
+    for found in re.finditer(r"(?<![\w.])\d+(,)\d", text):
+        before = text[: found.start()]
+        if before.count("(") + before.count("[") == before.count(")") + before.count("]"):
+            return found.start(1)
+    return None
+
+
 def parse(what: str, text: object, equation: bool = False) -> Line:
     if not isinstance(text, str):
         raise InputError(f"{what} must be text in quotes, not {text!r:.60}")
     if len(text) > MAX_LENGTH:
         raise InputError(f"{what} is longer than the limit of {MAX_LENGTH} characters: name parts of it in definitions")
-    line = Line(what, re.sub(r"\s", " ", text.replace("−", "-").encode(errors="replace").decode()).strip(), [])
-    for pattern, message in (
-        (r"\^", "write ** for a power"),
-        (r"#", "a comment cannot stand inside the text"),
-        (r"\0", "this is no character of an equation"),
-    ):
+    line = Line(what, _typed_plainly(text), [])
+    for pattern, message in NOTATIONS:
         if found := re.search(pattern, line.text):
             raise line.error(message, found.start())
     for word in re.finditer(r"[^\W\d]\w*", line.text):
@@ -122,5 +156,7 @@ def parse(what: str, text: object, equation: bool = False) -> Line:
                 node.col_offset += padding + blanks
                 node.end_col_offset = (node.end_col_offset or 0) + padding + blanks
         _check(line, tree, 0)
+        if isinstance(tree, ast.Tuple) and (comma := _decimal_comma(side)) is not None:
+            raise line.error("write a decimal point, as in 0.5, or else a list in square brackets", start + comma)
         line.sides.append(tree)
     return line

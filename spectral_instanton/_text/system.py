@@ -1,7 +1,11 @@
 """Reading a list of equations into N(u) = noise, for each real component."""
 
 import ast
-from collections.abc import Sequence
+import contextlib
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,10 +13,14 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._physics.space import Unknown
+from . import hints
 from .algebra import IDENTITY, Algebra, Sum, scaled
 from .latex import as_latex
 from .reader import AXES, RESERVED, Reader, Scalar, Value, describe, each, number, scalars, shape_of
-from .syntax import FormError, Line, parse, unknown_name
+from .syntax import FormError, Line, parse, plain_name, summands, unknown_name
+
+# Each definition that waits for another takes room on Python's stack.
+_DEEPEST_DEFINITION = 40
 
 
 @dataclass(frozen=True)
@@ -30,8 +38,16 @@ class Text:
     calculus: str | None = None
     near: tuple[float, ...] = ()
 
+    @property
+    def definitions(self) -> list[str]:
+        return defined_names(self.equations)
+
     def latex(self) -> str:
         return as_latex(self.equations)
+
+
+def defined_names(equations: Sequence[str]) -> list[str]:
+    return [plain_name(found[1]) for text in equations if (found := re.match(r"\s*(\w+)\s*=", text))]
 
 
 def lines_of(equations: tuple[str, ...]) -> list[Line]:
@@ -42,7 +58,11 @@ def _under_dt(line: Line) -> list[tuple[str, bool]]:
     """The names under dt, and whether each is taken whole."""
     found = []
     for node in (node for side in line.sides for node in ast.walk(side)):
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "dt" and len(node.args) == 1:
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "dt" and node.args:
+            if len(node.args) > 1:
+                raise line.error(
+                    "dt takes one argument. Write a second derivative as two equations, dt(u) = v and dt(v) = …", node
+                )
             named = node.args[0].value if isinstance(node.args[0], ast.Subscript) else node.args[0]
             if not isinstance(named, ast.Name):
                 raise line.error(
@@ -78,8 +98,8 @@ class System:
     Components from `size` on are noises, which `noises` names. Unless given, the unknowns are those under dt.
     """
 
-    def __init__(self, text: Text, unknowns: list[Unknown] | None = None, nonlinear_means: bool = False) -> None:
-        self.text, self.algebra = text, Algebra(text.dimension, nonlinear_means)
+    def __init__(self, text: Text, unknowns: list[Unknown] | None = None) -> None:
+        self.text, self.algebra = text, Algebra(text.dimension)
         lines = [(line, _under_dt(line)) for line in lines_of(text.equations)]
         self._evolutions = [(line, under) for line, under in lines if under]
         projected = {name: line for line, under in lines if not under and (name := _solenoidal(line))}
@@ -91,6 +111,8 @@ class System:
         reader.names["t"] = reader.variable("time")
         self._definitions = [line for line, under in lines if not under and line not in projected.values()]
         self._open: list[str] = []
+        self._noise_shapes: set[tuple[str, int]] = set()
+        self.defined: set[str] = set()
         for line in self._definitions:
             self._define(line)
 
@@ -104,7 +126,7 @@ class System:
         text, names = self.text, {name: line for line, under in reversed(self._evolutions) for name, _ in under}
         ordered = list(dict.fromkeys(name for _, under in self._evolutions for name, _ in under))
         if not ordered:
-            raise InputError("no equation has a dt(…), so there is no unknown")
+            raise InputError("no equation has a dt(…), so there is no unknown: write dt(u) for du/dt or u_t")
         for name, line in names.items():
             self._check_name(name, line)
         for name in (*text.vectors, *text.complex):
@@ -124,41 +146,82 @@ class System:
         """Definitions are read when they are first used, so their order is free."""
         if not isinstance(line.sides[0], ast.Name):
             raise line.error(
-                "a line without dt must be a definition `name = …`, or div(u) = 0. "
+                hints.for_missing_dt(line.text)
+                or "a line without dt must be a definition `name = …`, or div(u) = 0. "
                 "For lap(psi) = w, write psi = invlap(w)"
             )
         self._check_name(name := line.sides[0].id, line)
         if name in self.reader.names:
             raise line.error(f"{name} is defined twice, or is an unknown", line.sides[0])
+        self.defined.add(name)
 
         def read() -> Value:
-            if name in self._open or len(self._open) > 5:
-                raise FormError(
-                    f"{name} is defined by itself"
-                    if name in self._open
-                    else "definitions must not wait for more than 5 later ones"
-                )
+            if name in self._open:
+                raise FormError(f"{name} is defined by itself")
+            if len(self._open) >= _DEEPEST_DEFINITION:
+                raise FormError(f"definitions must not wait for more than {_DEEPEST_DEFINITION} others: reorder them")
             self._open.append(name)
-            value = self.reader.read(line, line.sides[1])
-            self._open.pop()
-            return value
+            try:
+                return self.reader.read(line, line.sides[1])
+            finally:
+                self._open.pop()
 
         self.reader.names[name] = read
 
-    def read_definitions(self) -> None:
-        for line in self._definitions:
-            self.reader.read(line, line.sides[0])
-
-    def _noise(self, name: str, entries: int) -> Value | None:
-        if not name.startswith("eta"):
-            return None
-        if any(other == name and (entry is None) == bool(entries) for other, entry in self.noises):
-            raise FormError(f"{name} is a vector in one equation and a scalar in another: use two noises")
+    def _noise(self, name: str, entries: int) -> Value:
         keys = [(name, entry if entries else None) for entry in range(entries or 1)]
+        self._noise_shapes.add((name, entries))
         parts = [
             Scalar({(IDENTITY, self.noises.setdefault(key, self.size + len(self.noises))): 1.0}, {}) for key in keys
         ]
         return parts if entries else parts[0]
+
+    def _forget_noises(self, noises: dict[tuple[str, int | None], int], shapes: set[tuple[str, int]]) -> None:
+        """Back to these."""
+        self.noises, self._noise_shapes = dict(noises), set(shapes)
+        self.reader.noisy_definitions.clear()
+
+    def _fitting(self, line: Line, term: ast.expr, choices: list[int], fits: Callable[[Value], bool]) -> Value:
+        """A term, with the first of these numbers of entries for its noises that gives it the right shape."""
+        reader = self.reader
+        known = len(self.noises), set(self._noise_shapes)
+        for entries in dict.fromkeys(choices):
+            before = reader.noises_met
+            with contextlib.suppress(InputError):
+                value = reader.with_noise_entries(entries, line, term)
+                if reader.noises_met == before or fits(value):
+                    return value
+            if reader.noises_met == before:
+                break
+            self._forget_noises(dict(itertools.islice(self.noises.items(), known[0])), known[1])
+        return reader.with_noise_entries(choices[0], line, term)
+
+    def _check_definitions(self) -> None:
+        """In their order, so that none has to wait for an earlier one. Their noises get a shape where they are used."""
+        choices = [0, *self.text.vectors.values(), self.text.dimension]
+        for line in self._definitions:
+            self._fitting(line, line.sides[0], choices, lambda value: True)
+        self._forget_noises({}, set())
+
+    def _side(self, line: Line, side: ast.expr, entries: int, siblings: int) -> Value:
+        """A noise has the shape of the equation, unless its term asks for another, as div(eta) and curl(eta) do.
+
+        The equation is one for so many `entries` of a vector that has so many `siblings`.
+        """
+        reader, terms = self.reader, []
+        shape = (entries,) * bool(entries)
+        for sign, term in summands(side):
+            choices = [entries, *(size for size in (siblings, self.text.dimension) if size)]
+            # A bare u*eta may be meant entry by entry, so it is not taken for one noise without a word.
+            names = {getattr(part, "id", "") for part in ast.walk(term)}
+            if names & {"curl", "grad", "cross", *self.defined}:
+                choices.append(0)
+            value = self._fitting(line, term, choices, lambda v: not self.text.dimension or shape_of(v) == shape)
+            terms.append(reader.multiply(number(sign), value))
+        for name, count in Counter(name for name, _ in self._noise_shapes).items():
+            if count > 1:
+                raise FormError(f"{name} has one number of entries here and another elsewhere: use two noises")
+        return reader.add(terms)
 
     def _rate(self, node: ast.expr) -> Value:
         """dt of the component c is the atom −1 − c."""
@@ -185,7 +248,11 @@ class System:
         if not owner.is_complex:
             main = int(abs(mass[1, 0]) > 0)
             if self.algebra.add([scaled(rest[1 - main], 1), scaled(rest[main], -mass[1 - main, 0] / mass[main, 0])]):
-                raise FormError(f"this is complex, but {owner.name} is real: list it in `complex`")
+                symbols = ". A real multiplier has m(−k) = conj m(k), as 1j*kx has; k itself is |k|"
+                raise FormError(
+                    f"this is complex, but {owner.name} is real: list it in `complex`"
+                    + symbols * (len(self.algebra.multipliers) > 1)
+                )
             return {components[0]: self.algebra.add([scaled(rest[main], 1 / float(mass[main, 0]))])}
         if not abs(np.linalg.det(mass / np.abs(mass).max())) > 1e-9:
             raise FormError(f"this does not fix both parts of dt({owner.name})")
@@ -202,14 +269,14 @@ class System:
     def sides(self, known: Sequence[Sum] = ()) -> list[Sum]:
         """N − noise for every component. Those of the first may be `known` without any text."""
         reader, found = self.reader, dict(enumerate(known))
-        reader.fallback = lambda name: self._noise(name, 0)
-        self.read_definitions()
+        reader.noise = self._noise
+        self._check_definitions()
         reader.special["dt"] = self._rate
         for line, under in self._evolutions:
-            entries = self.text.vectors.get(under[0][0], 0) * under[0][1]
-            reader.fallback = lambda name, entries=entries: self._noise(name, entries)  # type: ignore[misc]
-            left, right = (reader.read(line, side) for side in line.sides)
+            siblings = self.text.vectors.get(under[0][0], 0)
+            entries = siblings * under[0][1]
             try:
+                left, right = (self._side(line, side, entries, siblings) for side in line.sides)
                 residual = reader.add([left, reader.multiply(number(-1), right)])
                 if shape_of(residual) != (entries,) * bool(entries):
                     raise FormError(f"the terms make {describe(residual)}, which dt({under[0][0]}) is not")

@@ -234,7 +234,6 @@ def test_a_long_ring_against_numpy():
         ("dt(u) = grad(u) + eta", "cannot add"),
         ("u*dt(u) = eta", "constant factor"),
         ("dt(lap(u)) = eta", "Give this a name"),
-        ("dt(u) = u*invlap(u**2) + eta", "unknown of its own"),
         ("dt(u) = __import__('os').getcwd()", "only arithmetic"),
         ("dt(u) = 2u", "needs its"),
         ("dt(u) = 1j*u + eta", "list it in `complex`"),
