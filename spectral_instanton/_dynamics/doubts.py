@@ -92,11 +92,20 @@ def _of_the_mean(discrete: Discretisation) -> Iterator[Finding]:
         yield warning("inputs", message, "say with random_initial.mean (true or false) whether it should be")
 
 
+def _of_round_off(level: Level) -> Iterator[Finding]:
+    model = level.model
+    error = model.space.largest(np.array([model.linear.round_off(level.duration)]))[0]
+    if error > level.accuracy.tolerance:
+        message = f"a slow rate is the small difference of much faster ones, whose rounding moves it by {error:.1e}"
+        yield warning("inputs", message, "write the equations for the slow combination, such as a total", error)
+
+
 def doubts_about(discrete: Discretisation) -> Findings:
     """All of the kind "inputs"."""
     level = discrete.level
     if (findings := _known.get(level.model)) is None:
         doubts = [warning("inputs", doubt) for doubt in level.model.setting.observable.doubts]
+        doubts += _of_round_off(level)
         if isinstance(discrete.space, FieldSpace):
             doubts += _of_the_mean(discrete)
             if not level.accuracy.auto_points:

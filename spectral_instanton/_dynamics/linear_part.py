@@ -56,13 +56,20 @@ class LinearPart:
     A table of a function of Λ has a column for each distinct entry: the real parts of the diagonal, their imaginary
     parts with both signs if there are any, and the blocks. `damping` is given by coordinate, and `fastest` is the
     highest. Steps must resolve the `beat` of the noise in the blocks, and the last ones the `gap` between the rates of
-    modes that share it.
+    modes that share it. A noise that is `held` reaches every unknown as its mean over the step, so there the gap is
+    the highest rate.
 
     The exponential scheme takes the functions of Λ + Λ₀ if there is a `bound` Λ₀; see `stiffness`.
     """
 
     def __init__(
-        self, rates: Array, blocks: list[Block], space: Space, noise: NoiseFactor, bound: Array | None = None
+        self,
+        rates: Array,
+        blocks: list[Block],
+        space: Space,
+        noise: NoiseFactor,
+        bound: Array | None = None,
+        held: bool = False,
     ) -> None:
         parts = space.parts
         self._bounded = None
@@ -82,6 +89,8 @@ class LinearPart:
         self.damping = damping.ravel()
         fastest = max(np.abs(values.real).max() for values in (self._distinct, *(b.values for b in self._blocks)))
         paces = np.r_[self._paces(blocks, parts, diagonal.shape[1], noise), fastest]
+        if held:
+            paces[1] = self._fastest_of_forced_modes(diagonal, noise)
         self.beat, self.gap, self.fastest = space.largest(paces).tolist()
 
         self._diagonal, self._coupled, self._runs = self._layout(rates, blocks, parts, diagonal)
@@ -121,6 +130,16 @@ class LinearPart:
                 places = parts * np.searchsorted(amplitudes, rows[inside] // length) + rows[inside] % parts
                 paces.append(block.paces(modes, columns[inside], places, values[inside]))
         return np.max(paces, axis=0)
+
+    def _fastest_of_forced_modes(self, diagonal: Array, noise: NoiseFactor) -> float:
+        """Of any amplitude, in the modes that have more than a negligible part of the noise."""
+        power = noise.power().reshape(diagonal.shape)
+        forced = (power > 1e-4 * power.max(axis=1, keepdims=True)).any(axis=0)
+        rates = [self._distinct.real[diagonal][:, forced]]
+        for block in self._blocks:
+            modes = forced.reshape(len(block.index), -1).any(axis=1)
+            rates.append(block.values.real[block.index[modes]])
+        return float(max(part.max(initial=0) for part in rates))
 
     @property
     def is_bounded(self) -> bool:

@@ -37,7 +37,7 @@ class Model(Portable):
         self.observable = setting.bound(setting.observable, setting.measured.space)
         (rates, blocks), (self.inner, self.outer) = form.rates(), form.multipliers()
         bound = stiffness_bound(form, self.pointwise, self.inner, self.initial, rates)
-        self.linear = LinearPart(rates, blocks, self.space, noise, bound)
+        self.linear = LinearPart(rates, blocks, self.space, noise, bound, bool(self.held))
         source, function = getattr(self.observable, "source", None), getattr(self.observable, "function", None)
         parts: list[Any] = [
             rates,
