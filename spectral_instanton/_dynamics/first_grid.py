@@ -40,8 +40,8 @@ def lost_shares(setting: Setting, finer: Setting, initial: Any) -> tuple[float, 
         if callable(initial):
             fine, coarse = (space.sampled(initial) for space in spaces)
             of_initial = max(of_initial, _lost(fine, coarse, *spaces))
-    given = setting.whole.given()
-    return of_initial, _lost(finer.whole.given(), given, *spaces) if len(given) else 0.0
+    given = setting.whole.coefficient_fields()
+    return of_initial, _lost(finer.whole.coefficient_fields(), given, *spaces) if len(given) else 0.0
 
 
 def _as_it_looks(setting: Setting, initial: Any, tolerance: float) -> int:
@@ -58,7 +58,7 @@ def _as_it_looks(setting: Setting, initial: Any, tolerance: float) -> int:
         # White noise has no end. It starts small, and is refined for as long as the results change.
         white = needed >= space.resolution
         forced = max(forced, 2 * space.resolution_for(np.where(power > 0, 1.0, 0), 1 - 1e-9) if white else needed)
-    if len(given := form.given()):
+    if len(given := form.coefficient_fields()):
         scalars = space.scalars(len(given))
         forced = max(
             forced, min(scalars.resolution_for(scalars.to_state(given) ** 2, tolerance), space.resolution // 4)
@@ -70,7 +70,7 @@ def _as_it_looks(setting: Setting, initial: Any, tolerance: float) -> int:
 def first_resolution(setting: Setting, initial: Any, tolerance: float) -> int:
     """A pattern may be too fine even for the grid that is looked at first."""
     points = _as_it_looks(setting, initial, tolerance)
-    while callable(initial) or len(setting.whole.given()):
+    while callable(initial) or len(setting.whole.coefficient_fields()):
         setting = setting.on(setting.shown.with_resolution(next_points(points)))
         if (finer := finer_setting(setting)) is None or max(lost_shares(setting, finer, initial)) < 0.05:
             break

@@ -18,6 +18,7 @@ from .._physics.equation import Equation
 from .._physics.forcing import Forcing
 from .._text.expressions import as_initial, as_observable
 from .._text.extension import setting_of
+from .._text.start import sorted_for
 from .first_grid import first_resolution
 from .level import Accuracy, Level, Resources
 from .mesh import MAX_STEPS, Mesh
@@ -101,7 +102,6 @@ class Problem(checks.Fixed):
         )
         if correlation_time is not None:
             checks.positive("correlation_time", correlation_time)
-        setting = setting_of(equation, forcing, observable, random_initial, correlation_time)
         given = {
             "forcing": dict(forcing) if isinstance(forcing, Mapping) else forcing,
             "observable": as_observable(equation, observable),
@@ -110,6 +110,8 @@ class Problem(checks.Fixed):
             "correlation_time": correlation_time,
         }
         initial = as_initial(equation, given["initial"], -mesh.duration)
+        equation = sorted_for(equation, initial)
+        setting = setting_of(equation, forcing, observable, random_initial, correlation_time)
 
         if accuracy.auto_points:
             equation = equation.replace(points=first_resolution(setting, initial, accuracy.tolerance))
@@ -128,6 +130,8 @@ class Problem(checks.Fixed):
         resources.plan(setting, mesh.steps, rank=sum(factor.rank for factor in factors)).require(
             0, "this problem", "force fewer modes (k_max) or take fewer steps"
         )
+        if not stationary:
+            setting.whole.require_defined(mesh.duration)
         model = Model(setting, factors, initial)
         level = Level(given, accuracy, resources, Models(equation, model, initial), equation, model, mesh)
         if stationary:

@@ -46,6 +46,10 @@ class Pointwise:
         other.parameters = np.concatenate([self.parameters[: 1 + len(self.trace.parameters)], fields.ravel()])
         return other
 
+    def sibling(self, trace: Trace) -> "Pointwise":
+        """Another function of the same inputs and given fields."""
+        return Pointwise(trace, self._on_grid).given(self._given_values)
+
     def at_time(self, time: float) -> "Pointwise":
         """A copy for `apply`, which otherwise takes the time 0."""
         other = self.given(self._given_values)

@@ -139,7 +139,7 @@ def _anchored(directory: Path, key: str, text: str) -> str:
     if key == "name" and not is_python(text):
         return text
     like_a_path = _LIKE_A_PATH.search(name) or (text not in NAMED_SPECTRA and os.path.isfile(directory / name))
-    if key in ("initial", "spectrum") and not like_a_path:
+    if key in ("initial", "spectrum", "parameters") and not like_a_path:
         return text
     path = user_path(name) if name.startswith("~") else user_path(directory / name)
     return f"{path}:{member}" if member else str(path)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import spectral_instanton as si
+from spectral_instanton._runs.cli import main
 from spectral_instanton._text.seams import jumps_at_the_seam
 from spectral_instanton._text.start import sorted_for
 
@@ -116,6 +117,17 @@ def test_a_refusal_gives_the_spelling_that_works(text, advice):
     assert advice in str(refusal.value).splitlines()[0]
 
 
+def test_a_run_file_with_a_fraction_and_an_observable_of_its_own(tmp_path, capsys):
+    (tmp_path / "run.toml").write_text(
+        '[model]\nequations = ["dt(u) = s*eta", "energy = 2*u"]\nparameters = { s = "1/2" }\n'
+        '[observable]\nname = "energy"\n[instanton]\ntargets = [1.0]\n[output]\nfigures = false\n'
+    )
+    assert main(["run", str(tmp_path), "--out", str(tmp_path / "out")]) == 0
+    assert si.load(tmp_path / "out")[0].action == pytest.approx(0.5)
+    assert main(["check", str(tmp_path), "--set", "model.parameters.s=0,5"]) == 2
+    assert "decimal point" in capsys.readouterr().err
+
+
 def test_a_decimal_comma_in_a_parameter():
     with pytest.raises(si.InputError, match="decimal point"):
         si.equations("dt(u) = -a*u + eta", parameters={"a": "0,5"})
@@ -124,7 +136,7 @@ def test_a_decimal_comma_in_a_parameter():
 @pytest.mark.parametrize("coefficient", ["1/(1 + t)", "sqrt(t)", "log(t + 1)", "1/t", "tan(t)", "1/(t + pi/3)**2"])
 def test_a_coefficient_for_a_time_that_starts_at_zero(coefficient):
     with pytest.raises(si.InputError, match=r"−T = -3 .*\(t \+ 3\)"):
-        si.equations(f"dt(u) = {coefficient}*u + eta").form.require_defined(3.0)
+        si.Problem(si.equations(f"dt(u) = -u + {coefficient}*eta"), None, "u", duration=3)
 
 
 @pytest.mark.parametrize(

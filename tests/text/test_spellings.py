@@ -8,8 +8,6 @@ from scipy.special import expit, exprel
 
 import spectral_instanton as si
 
-OU = (1 - math.exp(-2)) / 2  # the variance of dt(u) = −u + eta after one unit of time
-
 
 def derivatives(term, points):
     """The value of a term in u with its first two derivatives, from the compiled code."""
@@ -114,3 +112,17 @@ def test_a_symbol_takes_its_limit_or_else_is_zero_on_the_mean(symbol, at_zero, a
 def test_a_quotient_with_its_modulus_is_a_step(step):
     assert derivatives(step, [0.5, 1, 2])[0].tolist() == [-1, 0, 1]
     assert [kink.smoothness for kink in si.equations(f"dt(u) = {step} + eta").form.pointwise.kinks] == [0]
+
+
+def test_samples_in_millivolts_rest_where_they_should():
+    equation = si.equations("dt(V) = -(V + 65)*(V + 50)*(V - 20)/100 + eta")
+    problem = si.Problem(equation, None, "V", initial=-65.0, steps=50)
+    assert si.sample_direct(problem, 1e-6, 20).moments["mean"][0] == pytest.approx(-65, abs=1e-3)
+
+
+def test_a_species_that_starts_at_zero():
+    """A + B = 2, so A is Gaussian with the rate 2 and the noise variance 2."""
+    lines = ["flux = B - A + sqrt(B)*eta1 - sqrt(A)*eta2", "dt(A) = flux", "dt(B) = -flux"]
+    problem = si.Problem(si.equations(lines, calculus="ito"), None, "A", initial={"A": 2, "B": 0}, steps=400)
+    expected = (0.3 - math.exp(-2)) ** 2 / (1 - math.exp(-4))
+    assert si.find_instanton(problem, 1.3).action == pytest.approx(expected, rel=0.02)
