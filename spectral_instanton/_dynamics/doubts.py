@@ -9,6 +9,7 @@ import numpy as np
 from .._core.arrays import padded
 from .._core.findings import Finding, Findings, passed, warning
 from .._physics.field_space import FieldSpace
+from .._text.seams import jumps_at_the_seam
 from . import sweeps
 from .discretisation import Discretisation
 from .first_grid import finer_setting, lost_shares
@@ -108,6 +109,9 @@ def doubts_about(discrete: Discretisation) -> Findings:
         doubts += _of_round_off(level)
         if isinstance(discrete.space, FieldSpace):
             doubts += _of_the_mean(discrete)
+            setting = level.model.setting
+            jumps = jumps_at_the_seam(setting.measured, setting.observable, level.given["initial"])
+            doubts += [warning("inputs", jump) for jump in jumps]
             if not level.accuracy.auto_points:
                 doubts += _beyond_the_grid(level)
         findings = _known[level.model] = tuple(doubts) or (passed("inputs"),)

@@ -167,6 +167,15 @@ def test_periodic_formulas_have_no_seam(formula):
     assert not seams(formula)
 
 
+def test_a_result_names_a_seam_and_not_a_travelling_wave():
+    equation = si.equations("dt(u) = lap(u) + sin(x - t) + eta", points=16)
+    clean, cut = (
+        si.Problem(equation, si.flat_band(1, mean=False), o, steps="auto") for o in ("u", "mean(exp(-x**2)*u)")
+    )
+    assert not si.find_instanton(clean, 1.0).warnings
+    assert "not periodic" in " ".join(si.find_instanton(cut, 1.0).warnings)
+
+
 def test_the_grid_must_resolve_a_travelling_wave_and_not_its_phase():
     equation = si.equations("dt(u) = lap(u) + sin(x - t) + eta", points=16)
     np.testing.assert_allclose(equation.form.coefficient_fields(), [np.sin(equation.grid.x)], atol=1e-14)
