@@ -82,7 +82,6 @@ class _FunctionCache(NullCache):
         if stored is None:
             announce_compilation()
             return None
-        context.refresh()
         return CompileResult._rebuild(context, *stored)  # noqa: SLF001 (numba has no public way)
 
     def save_overload(self, _signature: Any, result: Any) -> None:

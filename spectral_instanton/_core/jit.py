@@ -8,43 +8,48 @@ off. NUMBA_BOUNDSCHECK=1 checks every index.
 import ctypes
 import functools
 import hashlib
-import inspect
-import sys
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, get_type_hints
 
 import numba
-import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.compiler import Flags, compile_extra
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.typing.templates import ConcreteTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, register_jitable
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, ConcreteTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin
 
-from .arrays import Array
+from .callbacks import Callback as Callback
+from .callbacks import raise_failure
+from .callbacks import view as view
 from .code_cache import attach_cache
-from .fingerprint import fingerprint, global_names
+from .fingerprint import fingerprint
+from .jit_pipeline import ForInlining, ToMachineCode
 from .jit_types import Vector, layout, numba_type
+from .memory import collector_paused
 
 # Fused and reordered arithmetic is allowed; assuming finite numbers is not, since blow-ups must show.
 VECTOR_FLAGS = ("contract", "reassoc", "nsz")
-_OPTIONS: dict[str, Any] = {"fastmath": set(VECTOR_FLAGS), "error_model": "numpy", "_nrt": False}
-# These two files decide how every function is compiled. They are read now, as they were imported.
-_RULES = hashlib.sha256(Path(__file__).read_bytes() + Path(__file__).with_name("jit_types.py").read_bytes()).hexdigest()
+_OPTIONS: dict[str, Any] = {
+    "fastmath": set(VECTOR_FLAGS),
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+# These files decide how every function is compiled. They are read now, as they were imported.
+_RULE_FILES = ("jit.py", "jit_pipeline.py", "jit_types.py")
+_RULES = hashlib.sha256(b"".join(Path(__file__).with_name(name).read_bytes() for name in _RULE_FILES)).hexdigest()
 
-
-class _CallbackFailure(threading.local):
-    error: BaseException | None = None
-
-
-_failure = _CallbackFailure()
-# What makes each `inner` or `leaf` function ready to be called.
-_loaders: dict[Any, Callable[[], Any]] = {}
 # The symbol and the signature of each `inner` function: all that the code of its callers depends on.
 _interfaces: dict[Any, str] = {}
+# What compiles or loads each `inner` function, by the address of the variable that will then point to its code.
+_loaders: dict[int, Callable[[], None]] = {}
+_load = Callback(lambda variable: _loaders[variable](), 1)
+_LOAD_SYMBOL = f"{__name__}.load"
+binding.add_symbol(_LOAD_SYMBOL, _load.address)
 
 
 def _signature(function: Callable[..., Any]) -> Any:
@@ -56,56 +61,90 @@ def _describe(signature: Any) -> str:
     return repr([layout(kind) for kind in (signature.return_type, *signature.args)])
 
 
-def _load_callees(function: Any) -> None:
-    for name in global_names(function.__code__):
-        callee = function.__globals__.get(name)
-        if inspect.isfunction(callee) and callee in _loaders:
-            _loaders[callee]()
-
-
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    """Or load it from the cache. The functions that it calls must be there first."""
-    _load_callees(function)
-    dispatcher = numba.njit(no_cfunc_wrapper=True, **options, **_OPTIONS)(function)
+    """Or load it from the cache."""
     signature = _signature(function)
     key = repr((_RULES, options, _describe(signature), fingerprint(function, stand_ins=_interfaces)))
-    attach_cache(dispatcher, function.__name__, key)
-    dispatcher.compile(signature)
+    with global_compiler_lock, collector_paused():
+        dispatcher = numba.njit(pipeline_class=ToMachineCode, **options, **_OPTIONS)(function)
+        attach_cache(dispatcher, function.__name__, key)
+        dispatcher.compile(signature)
     dispatcher.disable_compile()
     return dispatcher
 
 
+def _declare(function: Callable[..., Any], template: type, **members: Any) -> None:
+    """Tell numba the type of a call to this function."""
+    infer_global(function, types.Function(type(function.__name__, (template,), {"key": function, **members})))
+
+
 def leaf(function: Callable[..., Any]) -> Any:
-    """Decorator for a short function that is inlined into compiled code."""
-    _loaders[function] = functools.partial(_load_callees, function)
-    return register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    """Decorator for a short function that is inlined into compiled code. It takes its types from the caller."""
+
+    @functools.cache
+    def translated(arguments: tuple[Any, ...]) -> Any:
+        flags = cpu_target.options.parse_as_flags(Flags(), {"forceinline": True, "no_cpython_wrapper": True} | _OPTIONS)
+        contexts = cpu_target.typing_context, cpu_target.target_context
+        return compile_extra(*contexts, function, arguments, None, flags, {}, pipeline_class=ForInlining)
+
+    def signature_for(_template: Any, arguments: Any, keywords: Any) -> Any:
+        return None if keywords else translated(tuple(map(types.unliteral, arguments))).signature
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        callee = translated(tuple(signature.args))
+        context.add_linking_libs([callee.library])
+        return context.call_internal(builder, callee.fndesc, signature, values)
+
+    _declare(function, AbstractTemplate, generic=signature_for)
+    return function
+
+
+def _address_of_code(context: Any, builder: Any, symbol: str) -> Any:
+    """Emits: read the variable `symbol`, after asking Python to set it if it is still zero."""
+    word = ir.IntType(64)
+    variable = builder.module.globals.get(symbol) or ir.GlobalVariable(builder.module, word, symbol)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(variable))):
+        load = cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), [word]), _LOAD_SYMBOL)
+        builder.call(load, [builder.ptrtoint(variable, word)])
+        with builder.if_then(cgutils.is_null(builder, builder.load(variable))):
+            # `entry` puts the callback's own exception in the place of this one.
+            context.call_conv.return_user_exc(builder, RuntimeError, ("a function could not be compiled",))
+    return builder.load(variable)
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """Decorator for a function that only compiled code calls.
 
-    It is compiled once and linked by name. numba itself would optimise a copy of it anew inside every caller, and
-    every caller's caller, which would double the time of a first run.
+    It is compiled when it is first reached, so a branch that a problem never takes costs it nothing. Its callers find
+    it through a variable. numba itself would optimise a copy of it anew inside every caller, and every caller's caller.
     """
-    symbol, signature = f"{function.__module__}.{function.__name__}", _signature(function)
+    symbol = f"{function.__module__}.{function.__qualname__}"
+    signature = _signature(function)
+    variable = ctypes.c_int64(0)
 
     @functools.cache
-    def load() -> Any:
-        (compiled,) = _compile(function, no_cpython_wrapper=True).overloads.values()
-        binding.add_symbol(symbol, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
-        return compiled
+    def compiled() -> Any:
+        (only,) = _compile(function, no_cpython_wrapper=True).overloads.values()
+        return only
+
+    def load() -> None:
+        with global_compiler_lock:
+            variable.value = compiled().library.get_pointer_to_function(compiled().fndesc.llvm_func_name)
 
     @lower_builtin(function, *signature.args)
     def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         convention, shape = context.call_conv, (signature.return_type, signature.args)
-        callee = cgutils.get_or_insert_function(builder.module, convention.get_function_type(*shape), symbol)
+        kind = convention.get_function_type(*shape)
+        callee = builder.inttoptr(_address_of_code(context, builder, symbol), kind.as_pointer())
         status, result = convention.call_function(builder, callee, *shape, values)
         with cgutils.if_unlikely(builder, status.is_error):
             convention.return_status_propagate(builder, status)
         return result
 
-    infer_global(function, types.Function(type(symbol, (ConcreteTemplate,), {"key": function, "cases": [signature]})))
-    _loaders[function] = load
+    _declare(function, ConcreteTemplate, cases=[signature])
+    binding.add_symbol(symbol, ctypes.addressof(variable))
+    _loaders[ctypes.addressof(variable)] = load
     _interfaces[function] = symbol + _describe(signature)
     return function
 
@@ -115,19 +154,14 @@ def entry(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def dispatcher() -> Any:
-        with global_compiler_lock:
-            return _compile(function, nogil=True)
+        return _compile(function, nogil=True)
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         try:
-            result = dispatcher()(*arguments)
+            return dispatcher()(*arguments)
         finally:
-            error = _failure.error
-            _failure.error = None
-        if error is not None:
-            raise error
-        return result
+            raise_failure()
 
     return run
 
@@ -198,42 +232,6 @@ def holds(_context: Any, array: Any, count: Any) -> Any:
         element_pointer(context, builder, array, values[0], values[1].type(0), values[1])
 
     return types.void(array, types.intp), emit
-
-
-def _call_guarded(function: Callable[..., None], *values: int) -> None:
-    if _failure.error is None:
-        try:
-            function(*values)
-        except BaseException as error:
-            _failure.error = error
-
-
-def _keep_interrupt(other_hook: Callable[[Any], Any], unraisable: Any) -> None:
-    """Python acts on a Ctrl-C during compiled code as it enters the next callback, before any `try` can catch it.
-
-    ctypes hands such an exception to `sys.unraisablehook` and carries on, as if the callback had done its work.
-    """
-    traceback = unraisable.exc_traceback
-    if traceback is not None and traceback.tb_frame.f_code is _call_guarded.__code__:
-        _failure.error = unraisable.exc_value
-    else:
-        other_hook(unraisable)
-
-
-class Callback:
-    """A Python function that compiled loops can call. What it raises is raised again after the loop."""
-
-    def __init__(self, function: Callable[..., None], arguments: int) -> None:
-        if getattr(sys.unraisablehook, "func", None) is not _keep_interrupt:
-            sys.unraisablehook = functools.partial(_keep_interrupt, sys.unraisablehook)
-        prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)
-        self._pointer = prototype(functools.partial(_call_guarded, function))
-        self.address = int(ctypes.cast(self._pointer, ctypes.c_void_p).value or 0)
-
-
-def view(start: int, *shape: int) -> Array:
-    """The float64 array at an address, for use inside a callback."""
-    return np.ctypeslib.as_array((ctypes.c_double * int(np.prod(shape))).from_address(start)).reshape(shape)
 
 
 @intrinsic

@@ -85,11 +85,27 @@ class _Pointer(models.PrimitiveModel):
         super().__init__(manager, kind, manager.lookup(kind.target).get_value_type().as_pointer())
 
 
+def _unbox_into(c: Any, kind: Any, value: Any, place: Any) -> None:
+    """Write a Python object to this place. The dispatcher has checked its type, so nothing can fail."""
+    if isinstance(kind, types.BaseTuple):
+        for index, member in enumerate(kind):
+            item = c.pyapi.tuple_getitem(value, index)
+            _unbox_into(c, member, item, cgutils.gep_inbounds(c.builder, place, 0, index))
+    elif isinstance(kind, types.Array):
+        c.pyapi.numba_array_adaptor(value, c.builder.bitcast(place, cgutils.voidptr_t))
+    else:
+        c.builder.store(c.unbox(kind, value).value, place)
+
+
 @unbox(_Reference)
 def _unbox(kind: _Reference, value: Any, c: Any) -> Any:
-    """The tuple lives on the stack for the length of the call from Python."""
-    native = c.unbox(kind.target, value)
-    return NativeValue(cgutils.alloca_once_value(c.builder, native.value), native.is_error, native.cleanup)
+    """The tuple lives on the stack for the length of the call from Python.
+
+    It is filled in place. numba's own way builds it as one value, which takes longer to compile than most loops.
+    """
+    place = cgutils.alloca_once(c.builder, c.context.get_value_type(kind.target))
+    _unbox_into(c, kind.target, value, place)
+    return NativeValue(place, is_error=c.pyapi.c_api_error())
 
 
 @infer_getattr

@@ -1,11 +1,13 @@
-"""How much memory there is."""
+"""How much memory there is, and when Python looks for garbage in it."""
 
 import contextlib
 import functools
+import gc
 import math
 import os
 import re
 import resource
+from collections.abc import Iterator
 from pathlib import Path
 
 GIB = 2**30
@@ -72,3 +74,15 @@ def _address_space() -> float:
 def default_budget() -> float:
     """Bytes for one rank: 80 % of the node's memory, divided by the ranks that the launcher put on it."""
     return _USABLE_SHARE * min(installed() / _ranks_on_this_node(), _address_space())
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """For imports and compilation. They make many objects and little garbage, so passes over them are wasted."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
