@@ -11,6 +11,7 @@ from .._core.controller import Axis, Limit, Quantity, Reading, control
 from .._core.errors import ComputationError
 from .._core.findings import Finding, Findings, failure_from, not_checked, passed, updated, warning
 from .._dynamics.doubts import doubts_about, forcing_is_white
+from .._dynamics.last_step import fast_fluctuations
 from .._dynamics.level import Level
 from .._instanton import axes
 from .._instanton.adaptation import GRID_GROWTH
@@ -110,6 +111,9 @@ class Refiner:
             errors = self._reader.local_errors(limit.finest.result) if finest.track is None else None
             step_error = errors.signed if errors else math.nan
         findings = updated(finest.findings, limit.findings)
+        if finest.track is None:
+            fast = fast_fluctuations(search.discrete(finest.level), finest.noise, 2 * limit.finest.scales[0] or 1.0)
+            findings = updated(findings, [fast])
         if "points" in limit.reached:
             findings = updated(findings, doubts_about(search.discrete(widest.level)))
         return dataclasses.replace(

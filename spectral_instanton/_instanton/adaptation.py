@@ -45,9 +45,9 @@ def _longest_steps(search: Search, path: Path, momenta: Momenta, action: float) 
     weight = np.sqrt(memory[0] * mesh.duration / mesh.lengths[0])
     layer = max(build_up_time(discrete), 10 * level.accuracy.tolerance * mesh.duration / max(weight, 1e-9))
     longest[0] = min(longest[0], max(layer, mesh.lengths[0] / 4))
-    if (gap := discrete.model.linear.gap) * mesh.duration * level.accuracy.tolerance < 30:
-        # Noise that passes through a fast unknown arrives late. Long steps all miss that alike.
-        longest[-1] = min(longest[-1], max(2 / max(gap, 1e-300), mesh.lengths[-1] / 16))
+    if gap := discrete.model.linear.gap:
+        # A fast unknown gets its own fluctuations, and its delay, only from short steps. Long ones all miss that alike.
+        longest[-1] = min(longest[-1], max(2 / gap, mesh.lengths[-1] / 16))
     return np.minimum(longest, np.maximum(clock_limits(discrete), mesh.lengths / 8))
 
 
