@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.arrays import padded
 from .._core.findings import Finding, Findings, passed, warning
-from .._physics.field_space import FieldSpace
+from .._physics.grid_space import GridSpace
 from .._text.seams import jumps_at_the_seam
 from . import sweeps
 from .discretisation import Discretisation
@@ -107,7 +107,7 @@ def doubts_about(discrete: Discretisation) -> Findings:
     if (findings := _known.get(level.model)) is None:
         doubts = [warning("inputs", doubt) for doubt in level.model.setting.observable.doubts]
         doubts += _of_round_off(level)
-        if isinstance(discrete.space, FieldSpace):
+        if isinstance(discrete.space, GridSpace):
             doubts += _of_the_mean(discrete)
             setting = level.model.setting
             jumps = jumps_at_the_seam(setting.measured, setting.observable, level.given["initial"])

@@ -8,13 +8,13 @@ import numpy as np
 from .._core.arrays import Array
 from .._core.errors import InputError
 from .._physics.setting import Setting
-from .._spectral.grid import next_points, resampled
+from .._spectral.grid import next_points
 
 
 def finer_setting(setting: Setting) -> Setting | None:
-    """On about four times the points, if that can be had. An exact multiple would alias as they do."""
-    space = setting.shown.space
-    points = min(4 * space.resolution + 2, (2**20, 2046, 198)[space.dimension - 1])
+    """On a few times the points, if that can be had."""
+    space: Any = setting.shown.space
+    points = space.wider_resolution
     try:
         return setting.on(setting.shown.with_resolution(points)) if points > space.resolution else None
     except InputError:
@@ -24,7 +24,7 @@ def finer_setting(setting: Setting) -> Setting | None:
 def _lost(fine: Array, coarse: Array, wider: Any, space: Any) -> float:
     """Of any field's variance: beyond the modes that `space` keeps, or aliased onto them. Both are values at points."""
     axes, scalars = tuple(range(1, fine.ndim)), wider.scalars(len(fine))
-    errors = ((fine - resampled(coarse, fine.shape[1:])) ** 2).mean(axis=axes)
+    errors = ((fine - space.grid.resampled(coarse, fine.shape[1:])) ** 2).mean(axis=axes)
     aliased = errors / (fine.var(axis=axes) + 1e-20 * (fine**2).mean(axis=axes) + 1e-300)
     return max(scalars.share_beyond(scalars.to_state(fine) ** 2, space), min(float(aliased.max()), 1.0))
 
@@ -36,7 +36,8 @@ def lost_shares(setting: Setting, finer: Setting, initial: Any) -> tuple[float, 
     # A function may return values on one grid only.
     with contextlib.suppress(InputError):
         if initial is not None:
-            of_initial = spaces[0].share_beyond(spaces[0].to_state(initial) ** 2, spaces[1])
+            wider, power = spaces[0].power_of(initial)
+            of_initial = wider.share_beyond(power, spaces[1])
         if callable(initial):
             fine, coarse = (space.sampled(initial) for space in spaces)
             of_initial = max(of_initial, _lost(fine, coarse, *spaces))
@@ -50,9 +51,10 @@ def _as_it_looks(setting: Setting, initial: Any, tolerance: float) -> int:
         raise InputError(
             'a covariance between grid points fixes the grid: give a spectrum, or a number for points, not "auto"'
         )
-    setting = setting.on(setting.shown.with_resolution((2048, 192, 48)[setting.shown.space.dimension - 1]))
+    space: Any = setting.shown.space
+    setting = setting.on(setting.shown.with_resolution(space.probing_resolution))
     form, forced = setting.whole, 0
-    space: Any = form.space
+    space = form.space
     for power in (factor.power() for factor in setting.factors() if factor.rank):
         needed = space.resolution_for(power, 10 * tolerance)
         # White noise has no end. It starts small, and is refined for as long as the results change.
@@ -63,8 +65,11 @@ def _as_it_looks(setting: Setting, initial: Any, tolerance: float) -> int:
         forced = max(
             forced, min(scalars.resolution_for(scalars.to_state(given) ** 2, tolerance), space.resolution // 4)
         )
+    if initial is None:
+        return forced
     space = setting.shown.space
-    return max(forced, 0 if initial is None else space.resolution_for(space.to_state(initial) ** 2, tolerance))
+    space, power = space.power_of(initial)
+    return max(forced, space.resolution_for(power, tolerance))
 
 
 def first_resolution(setting: Setting, initial: Any, tolerance: float) -> int:

@@ -122,6 +122,8 @@ class Level(Portable):
         )
 
     def with_mesh(self, mesh: Mesh) -> "Level":
+        if self.model.space.needs_exponential_steps and not mesh.exponential:
+            mesh = dataclasses.replace(mesh, exponential=True)
         return dataclasses.replace(self, mesh=mesh)
 
     def with_half_steps(self) -> "Level":

@@ -26,14 +26,18 @@ class Model(Portable):
     The latter count in the first row only. The last `held` coordinates of a state are a noise; see `Setting`.
     """
 
-    def __init__(self, setting: Setting, factors: tuple[NoiseFactor, NoiseFactor], initial: Any) -> None:
+    def __init__(
+        self, setting: Setting, factors: tuple[NoiseFactor, NoiseFactor], initial: Any, time: float = 0.0
+    ) -> None:
+        """`initial` has the physical values at this `time`."""
+        self.initial_time = time
         form, self.setting, (noise, self.start) = setting.whole, setting, factors
         self.space, self.shown, self.noise, self.given = form.space, setting.shown.space, noise, form.given()
         self.rank, self.held = noise.rank + self.start.rank, setting.held * self.space.size // self.space.amplitudes
         self.pointwise = form.pointwise
         if len(self.given):
-            self.pointwise = form.pointwise.given(self.given[:, getattr(self.space, "collocation").planes])  # noqa: B009
-        self.initial = padded(np.zeros(1) if initial is None else self.shown.to_state(initial), self.space.size)
+            self.pointwise = form.pointwise.given(self.space.for_kernels(self.given))
+        self.initial = padded(np.zeros(1) if initial is None else self.shown.to_state(initial, time), self.space.size)
         self.observable = setting.bound(setting.observable, setting.measured.space)
         (rates, blocks), (self.inner, self.outer) = form.rates(), form.multipliers()
         bound = stiffness_bound(form, self.pointwise, self.inner, self.initial, rates)
@@ -102,9 +106,13 @@ class Model(Portable):
             return np.zeros((len(noises), self.space.size))
         return self.start.force(noises[:, self.noise.rank : self.rank])
 
-    def to_physical(self, states: Array) -> Array:
+    def to_physical(self, states: Array, times: Any = 0.0) -> Array:
         """Of the user's unknowns."""
-        return self.shown.to_physical(states[..., : self.shown.size])
+        return self.shown.to_physical(states[..., : self.shown.size], times)
+
+    def variations(self, vectors: Array) -> Array:
+        """The same of momenta, or of differences of states."""
+        return self.shown.variations(vectors[..., : self.shown.size])
 
     @functools.cached_property
     def probe(self) -> Array:
@@ -127,7 +135,7 @@ class Models(Portable):
 
     def _model(self, equation: Equation) -> Model:
         setting = self.first.setting.on(equation.form)
-        return Model(setting, setting.factors(), self.initial)
+        return Model(setting, setting.factors(), self.initial, self.first.initial_time)
 
     def at(self, points: int) -> tuple[Equation, Model]:
         if points == self.first.space.resolution:

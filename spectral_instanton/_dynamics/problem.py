@@ -98,7 +98,7 @@ class Problem(checks.Fixed):
         mesh = Mesh.even(
             1.0 if stationary else float(duration),
             _EXPECTED_STEPS if accuracy.auto_steps else int(steps),
-            exponential=accuracy.auto_steps,
+            exponential=accuracy.auto_steps or equation.form.space.needs_exponential_steps,
         )
         if correlation_time is not None:
             checks.positive("correlation_time", correlation_time)
@@ -109,7 +109,8 @@ class Problem(checks.Fixed):
             "random_initial": random_initial,
             "correlation_time": correlation_time,
         }
-        initial = as_initial(equation, given["initial"], -mesh.duration)
+        # Any state will do to relax from.
+        initial = None if stationary and initial is None else as_initial(equation, given["initial"], -mesh.duration)
         equation = sorted_for(equation, initial)
         setting = setting_of(equation, forcing, observable, random_initial, correlation_time)
 
@@ -132,7 +133,7 @@ class Problem(checks.Fixed):
         )
         if not stationary:
             setting.whole.require_defined(mesh.duration)
-        model = Model(setting, factors, initial)
+        model = Model(setting, factors, initial, -mesh.duration)
         level = Level(given, accuracy, resources, Models(equation, model, initial), equation, model, mesh)
         if stationary:
             require_steady(model, random_initial is not None)

@@ -36,7 +36,7 @@ def check_derivatives(
 def _derivative_errors(level: Level, state: ArrayLike | None, tolerance: float, seed: int) -> dict[str, float]:
     space, random = level.model.space, np.random.default_rng(seed)
     directions = random.standard_normal((4, space.size))
-    shift, v, w, p = (space.to_state(space.to_physical(x / norm(x))) for x in directions)
+    shift, v, w, p = (space.project(space.variations(x / norm(x))[None])[0] for x in directions)
     u = level.model.initial + shift if state is None else padded(level.model.shown.checked(np.ravel(state)), space.size)
     discrete = Discretisation(level)
     apply, base = discrete.operator, discrete.base_at(u)

@@ -105,7 +105,8 @@ def states_at(instanton: Instanton, discrete: Discretisation, nodes: Any) -> Arr
 
 
 def u_at(instanton: Instanton, discrete: Discretisation, places: Any) -> Array:
-    return discrete.model.to_physical(_between(functools.partial(states_at, instanton, discrete), places))
+    times = np.interp(np.mod(places, discrete.steps + 1), np.arange(discrete.steps + 1), discrete.mesh.times)
+    return discrete.model.to_physical(_between(functools.partial(states_at, instanton, discrete), places), times)
 
 
 def p_at(instanton: Instanton, discrete: Discretisation, places: Any) -> Array:
@@ -113,7 +114,7 @@ def p_at(instanton: Instanton, discrete: Discretisation, places: Any) -> Array:
         momenta: Any = functools.partial(Path(discrete, instanton.noise).momenta, np.atleast_1d(instanton.slope))
     else:
         momenta = instanton.track[1].__getitem__
-    return discrete.model.to_physical(_between(momenta, places) / discrete.space.volume)
+    return discrete.model.variations(_between(momenta, places) / discrete.space.volume)
 
 
 def as_waypoint(instanton: Instanton) -> Waypoint:

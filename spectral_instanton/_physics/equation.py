@@ -98,20 +98,21 @@ class Equation(checks.Fixed):
     def size(self) -> int:
         return self.form.space.size
 
-    def to_state(self, values: Any) -> Array:
+    def to_state(self, values: Any, time: float = 0.0) -> Array:
         """The state vector of physical values.
 
         A field may be given on a grid of any resolution, or as a function of the coordinates. Modes beyond the
-        dealiasing limit are dropped. A divergence in a solenoidal field is refused.
+        dealiasing limit are dropped. A divergence in a solenoidal field is refused, and so is a field that breaks
+        a condition at a wall. The `time` matters only where the values at the walls change.
         """
-        return self.form.space.to_state(values)
+        return self.form.space.to_state(values, checks.real("time", time))
 
-    def to_physical(self, states: ArrayLike) -> Array:
+    def to_physical(self, states: ArrayLike, time: float = 0.0) -> Array:
         """The physical values of state vectors, which lie along the last axis.
 
         Fields come as (..., *points), or as (..., components, *points) if there are several.
         """
-        return self.form.space.to_physical(states)
+        return self.form.space.to_physical(states, checks.real("time", time))
 
     @property
     def names(self) -> list[str]:

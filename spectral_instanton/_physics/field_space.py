@@ -7,22 +7,22 @@ Leray projection is part of the change of coordinates.
 
 import functools
 import itertools
-import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, final
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .._core.arrays import Array, finite_array
+from .._core.arrays import Array
 from .._core.errors import InputError
 from .._core.parallel import ALONE, Team
-from .._spectral.grid import Grid, next_points
+from .._spectral.grid import Grid, Modes
 from .._spectral.synthesis import split_values, whole_values
 from .._spectral.transform import Collocation, Transform
-from .space import Space, Transformation, Unknown, sign_patterns
-from .symmetry import lattice_basis
+from .grid_space import GridSpace, NoiseModes, Sigma
+from .measurement import Measurement
+from .noise_factor import NoiseFactor
+from .space import Unknown, real_form
 
 
 def _polarisations(wavevectors: Array) -> Array:
@@ -45,44 +45,31 @@ def _polarisations(wavevectors: Array) -> Array:
     return basis
 
 
-class FieldSpace(Space):
-    """A field is a solenoidal vector, or any other real component. `rotations` turn fields into each other.
-
-    `degree` is that of the products that must be free of aliasing.
-    """
+@final
+class FieldSpace(GridSpace):
+    """The fields of a box that is periodic along every axis."""
 
     parts = 2
 
     def __init__(
         self, grid: Grid, unknowns: list[Unknown], rotations: list[Array], degree: int = 2, team: Team = ALONE
     ) -> None:
-        self.grid, self.unknowns, self._rotations, self._degree = grid, unknowns, rotations, degree
-        self.team, self.collocation = team, Collocation(grid, degree, team)
+        super().__init__(grid, unknowns, rotations, degree)
+        self.team = team
+        self.collocation = Collocation(Modes(grid.shape, grid.lengths, grid.origins), degree, team)
         self.modes = self.collocation.modes
-        self.dimension, self.volume = grid.dimension, math.prod(grid.lengths)
-        self.resolution, self.points, self.automatic = max(grid.shape), self.collocation.points, grid.points == "auto"
-        # Components of each field.
-        self.widths = np.array([n for u in unknowns for n in ([u.components] if u.solenoidal else [1] * u.components)])
-        self.fields, self.components, self.solenoidal = (
-            len(self.widths),
-            int(self.widths.sum()),
-            bool(self.widths.min() > 1),
-        )
-        self.owners = np.repeat(np.arange(self.fields), np.maximum(self.widths - 1, 1))
-        self.amplitudes = len(self.owners)
+        self.product_shape = self.collocation.shape
+        self.points = self.collocation.points
         self.size = 2 * self.amplitudes * self.modes.count
-        self.physical_shape = grid.shape if self.components == 1 else (self.components, *grid.shape)
-        self._places = np.arange(self.amplitudes) - np.searchsorted(self.owners, self.owners)
-        self.generators = [
-            turn[np.ix_(self.owners, self.owners)] * np.equal.outer(self._places, self._places) for turn in rotations
-        ]
 
     def with_resolution(self, points: Any) -> "FieldSpace":
-        """A number is for the axis that has the most, and the others follow in proportion."""
         return FieldSpace(self.grid.replace(points=points), self.unknowns, self._rotations, self._degree, self.team)
 
     def shared_by(self, team: Team) -> "FieldSpace":
         return FieldSpace(self.grid, self.unknowns, self._rotations, self._degree, team)
+
+    def scalars(self, count: int) -> "FieldSpace":
+        return FieldSpace(self.grid, [Unknown("u", count, spatial=False)], [])
 
     @property
     def whole_size(self) -> int:
@@ -125,11 +112,9 @@ class FieldSpace(Space):
         """
         basis = np.broadcast_to(self._basis, (self.components, self.amplitudes, self.modes.count))[..., modes]
         product = np.einsum("cam,cxm->max", basis.conj(), matrix)
-        real = np.einsum("max,ij->maixj", product.real, np.eye(2)) + np.einsum(
-            "max,ij->maixj", product.imag, [[0, -1], [1, 0]]
-        )
-        real[modes == 0, ..., 1] = 0
-        return real.reshape(len(modes), 2 * self.amplitudes, 2 * matrix.shape[1])
+        real = real_form(product)
+        real[modes == 0, :, 1::2] = 0
+        return real
 
     def on_amplitudes(self, matrix: Array) -> Array:
         """A multiplier on the components, rewritten for the amplitudes that the state holds."""
@@ -152,45 +137,53 @@ class FieldSpace(Space):
         return np.ascontiguousarray(coefficients).reshape(*coefficients.shape[:-2], -1).view(float)
 
     def _coefficients_of(self, fields: Array) -> Array:
-        """From (..., components, *points) of any resolution."""
-        shape, numbers = np.array(fields.shape[-self.dimension :])[:, None], self.modes.numbers
-        spectrum = np.fft.rfftn(fields, axes=range(-self.dimension, 0), norm="forward")
-        present = (2 * np.abs(numbers) < shape).all(axis=0)
-        return spectrum[(..., *(numbers * present % shape))] * (present * self.modes.weights)
+        return self._fourier_coefficients(fields)
 
-    def project(self, values: Array) -> Array:
-        return self._from_coefficients(self._coefficients_of(values.reshape(-1, self.components, *self.grid.shape)))
+    @property
+    def wavevectors(self) -> Array:
+        return self.modes.wavevectors
 
-    def sampled(self, values: Any) -> Array:
-        """A function's values at the points, or an array of any resolution, as (components, *points)."""
-        if callable(values):
-            values = values(*np.meshgrid(*self.modes.axes(), indexing="ij"))
-        field = finite_array("a field", values)
-        if field.ndim == self.dimension and self.components == 1:
-            field = field[None]
-        # Any resolution will do, but axes in another proportion are most likely in the wrong order.
-        ratios = np.divide(field.shape[1:], self.grid.shape) if field.ndim == 1 + self.dimension else np.zeros(1)
-        alike = len(set(self.grid.shape)) == 1
-        if (
-            not field.size
-            or not ratios.min() > 0
-            or len(field) != self.components
-            or ratios.max() > (1 if alike else 1.4) * ratios.min()
-        ):
-            raise InputError(f"a field must have the shape {self.physical_shape}, not {np.shape(values)}")
-        return field
+    def for_kernels(self, fields: Array) -> Array:
+        return fields[:, self.collocation.planes]
 
-    def to_state(self, values: Any) -> Array:
+    def everywhere(self, multiplier: Array) -> Measurement:
+        source = self.collocation.multiplier(self.on_amplitudes(multiplier))
+        return Measurement(self.size, source, team=self.team, points=self.points)
+
+    def at(self, multiplier: Array, positions: Array) -> Measurement:
+        offsets = positions - self.grid.origins
+        waves = np.exp(1j * offsets @ self.modes.wavevectors) * self.modes.weights
+        rows = np.ascontiguousarray((waves[:, None, None] * self.on_amplitudes(multiplier)).conj())
+        return Measurement(self.size, rows.reshape(-1, self.size // 2).view(float), positions=offsets, team=self.team)
+
+    def noise_modes(self) -> NoiseModes:
+        return NoiseModes(self.modes.wavevectors, self.modes.weights > 0)
+
+    def noise_factor(self, modes: Array, variances: Array, fields: list[int], drops_mean: bool) -> NoiseFactor:
+        coordinates, which = self.real_coordinates(modes, fields)
+        scales = np.sqrt(variances[which])
+        return NoiseFactor(self.size, coordinates, scales, self.labels(coordinates), None, drops_mean)
+
+    def sigma_by_mode(self, names: list[str], multiplier: Callable[[Array], Array], variances: Array) -> Sigma:
+        modes = np.flatnonzero(variances.any(axis=0))
+        with np.errstate(all="ignore"):
+            matrix = multiplier(self.modes.wavevectors[:, modes]) * np.sqrt(variances[:, modes])
+        if not self.all_finite(matrix.ravel()[None])[0]:
+            raise InputError("an operator on a noise is not finite at a forced wavevector")
+        at_zero = np.abs(multiplier(np.zeros((self.dimension, 1)))).sum(axis=(0, 2)) > 0
+        return Sigma(modes, self.real_matrices(matrix, modes), at_zero)
+
+    def to_state(self, values: Any, time: float = 0.0) -> Array:
         coefficients = self._coefficients_of(self.sampled(values))
         state = self._from_coefficients(coefficients)
-        rest, starts = coefficients - self._to_coefficients(state), np.cumsum(self.widths) - self.widths
+        rest, starts = coefficients - self._to_coefficients(state), self.first_components
         squares = np.array([np.add.reduceat((np.abs(c) ** 2).sum(axis=1), starts) for c in (rest, coefficients)])
         lost, whole = np.sqrt(self.total(squares))
         if (lost > 1e-5 * whole).any():
             raise InputError("the field must be free of divergence")
         return state
 
-    def to_physical(self, states: ArrayLike) -> Array:
+    def variations(self, states: ArrayLike) -> Array:
         """Of split states, only the first rank gets the values. The others get an empty array."""
         array, modes = self.checked(states), self.modes
         if self.team.size == 1:
@@ -208,13 +201,9 @@ class FieldSpace(Space):
             a.ravel() for a in np.meshgrid(amplitudes, np.arange(len(modes)), [0, 1], indexing="ij")
         )
         # A mean has no imaginary part, but a mean flow keeps a component there.
-        real = (modes[which] > 0) | (part == 0) | ((self.widths[self.owners] > 1) & (self._places == 0))[amplitude]
+        real = (modes[which] > 0) | (part == 0) | ((self.widths[self.owners] > 1) & (self.places == 0))[amplitude]
         real &= (modes[which] > 0) | self.modes.has_mean
         return (2 * (amplitude * self.modes.count + modes[which]) + part)[real], which[real]
-
-    def units(self, sizes: Array) -> Array:
-        largest = sizes.reshape(self.components, -1).max(axis=1)
-        return self.by_coordinate(np.maximum.reduceat(largest, np.cumsum(self.widths) - self.widths))
 
     def labels(self, coordinates: Array) -> Array:
         amplitude, mode, part = np.unravel_index(coordinates, (self.amplitudes, self.modes.count, 2))
@@ -231,26 +220,26 @@ class FieldSpace(Space):
         blocks[..., shared] = other.blocks(states)[..., other.modes.locate(self.modes.numbers[:, shared])[0]]
         return self.from_blocks(blocks)
 
-    def coordinates(self) -> dict[str, Array]:
-        """The other axes are given only where they differ from x."""
-        axes = {
-            name: axis
-            for name, axis in zip("xyz", self.grid.axes, strict=False)
-            if not np.array_equal(axis, self.grid.x)
-        }
-        return super().coordinates() | {"x": self.grid.x, "dimension": np.array(self.dimension)} | axes
-
     def transform(self, threads: int) -> Transform:
         return self.collocation.transform(threads)
 
+    @property
+    def probing_resolution(self) -> int:
+        return (2048, 192, 48)[self.dimension - 1]
+
+    @property
+    def wider_resolution(self) -> int:
+        return min(4 * self.resolution + 2, (2**20, 2046, 198)[self.dimension - 1])
+
     @functools.cached_property
     def _reach(self) -> Array:
-        """For each mode, the least resolution that keeps it."""
-        return ((3 * np.abs(self.modes.numbers).T + 1) * (self.resolution / np.array(self.grid.shape))).max(axis=1)
+        return self._fourier_reach
+
+    def _beyond(self, coarser: Any) -> Array:
+        return (coarser.modes.highest < np.abs(self.modes.numbers).T).any(axis=1)
 
     @functools.cached_property
     def outer_modes(self) -> Array:
-        """Which modes lie in the outer fifth of the kept wavenumbers."""
         return (0.8 * self.modes.highest < np.abs(self.modes.numbers).T).any(axis=1)
 
     def spectral_tail(self, states: Array, momenta: Array) -> float:
@@ -259,81 +248,7 @@ class FieldSpace(Space):
         The product has the same unit for every component. The mean is left out, since a background needs no points.
         """
         products = (np.abs(self.blocks(states)) * np.abs(self.blocks(momenta))).sum(axis=1)
-        sums = [products[:, modes].sum(axis=1) for modes in (self.outer_modes, slice(1, None), slice(1))]
-        outer, whole, mean = self.total(np.array(sums)).max(axis=1)
-        # What is below this has been lost in the round-off of the mean.
-        return float(outer / max(whole, 1e-9 * mean, 1e-300))
-
-    def scalars(self, count: int) -> "FieldSpace":
-        """The space of as many scalar fields on the same grid."""
-        return FieldSpace(self.grid, [Unknown("u", count, spatial=False)], [])
-
-    def resolution_for(self, power: Array, share: float) -> int:
-        reaches, by_mode = np.ceil(self._reach - 1e-9).astype(int), power.reshape(self.amplitudes, -1, 2).sum(axis=2)
-        reaches[0] = 0
-        shells = self.total(np.array([np.bincount(reaches, row, self.resolution + 2) for row in by_mode]))
-        beyond = np.cumsum(shells[:, :0:-1], axis=1)[:, ::-1]
-        needed = (beyond > share * beyond[:, :1] + 1e-26 * shells.sum()).any(axis=0)
-        return next_points(1 + np.flatnonzero(needed).max(initial=0))
-
-    def share_beyond(self, power: Array, coarser: "FieldSpace") -> float:
-        """The most that a coarser grid loses of any field's power, which is given by coordinate. Means do not count."""
-        by_mode = self.by_field(power)
-        beyond = (coarser.modes.highest < np.abs(self.modes.numbers).T).any(axis=1)
-        sums = [by_mode[:, modes].sum(axis=1) for modes in (beyond, slice(1, None), slice(1))]
-        lost, whole, mean = self.total(np.array(sums))
-        return float((lost / (whole + 1e-20 * mean + 1e-300)).max())
-
-    def finer_resolution(self, state: Array, factor: float) -> int:
-        sizes = np.abs(self.blocks(state[None])[0])
-        present = (sizes > 1e-9 * self.largest(sizes.max(axis=1, keepdims=True)))[:, 1:].any(axis=0)
-        excited = np.unique(np.concatenate(self.team.collect(np.unique(self._reach[1:][present] - 1))))
-        # A pattern that repeats in the box leaves gaps, and two grids that end in the same gap would agree.
-        gap = np.diff(np.r_[-excited[:1], excited]).max(initial=0)
-        least = max(factor * self.resolution, self.resolution + gap)
-        return int(least) if least == 2 * self.resolution else next_points(least)
-
-    def _on_components(self, matrix: Array, signs: Array) -> Array:
-        """Turns the vectors, and gives each of them and every other component its sign."""
-        blocks: list[Any] = []
-        for unknown in self.unknowns:
-            turns = unknown.entries and unknown.spatial
-            blocks += (
-                [np.kron(matrix, np.eye(1 + unknown.is_complex))] if turns else [np.ones((1, 1))] * unknown.components
-            )
-        return scipy.linalg.block_diag(*(sign * block for sign, block in zip(signs, blocks, strict=True)))
-
-    def _move(self, matrix: Array, signs: Array, centre: Array, shift: Array, states: Array) -> Array:
-        """u(x) → signs · u(Rᵀ(x + shift − centre) + centre), in angles. R also turns vectors."""
-        numbers = self.modes.numbers
-        places, conjugated = self.modes.locate(matrix.T @ numbers)
-        moved = self._to_coefficients(states)[..., places]
-        moved.imag *= np.where(conjugated, -1, 1)
-        if (angles := shift - centre + matrix @ centre).any():
-            moved *= np.exp(1j * angles @ numbers)
-        return self._from_coefficients(self._on_components(matrix, signs) @ moved)
-
-    def _repeats(self, pattern: Array, given: Array) -> tuple[list[Array], list[Array]]:
-        """The centres about which a pattern may be even, and shifts by halves of its periods."""
-        coefficients = np.vstack([self._coefficients_of(given), self._to_coefficients(pattern)])
-        units = np.r_[
-            np.abs(coefficients[: len(given)]).max(axis=1),
-            np.sqrt(self.by_field(pattern**2).max(axis=1)).repeat(self.widths),
-        ]
-        coefficients = coefficients[:, 1:]
-        sizes = np.abs(coefficients) / np.maximum(units, 1e-300)[:, None]
-        excited = np.flatnonzero(sizes.max(axis=0) > 1e-8)
-        halves = np.pi * np.linalg.pinv(lattice_basis(self.modes.numbers[:, 1:][:, excited].T))
-        # The lowest independent modes, each of which must become real.
-        rows: list[Array] = []
-        phases = []
-        for mode in excited[np.argsort(self._reach[1:][excited], kind="stable")][:64]:
-            if np.linalg.matrix_rank([*rows, self.modes.numbers[:, 1 + mode]]) > len(rows):
-                rows.append(self.modes.numbers[:, 1 + mode])
-                phases.append(np.angle(coefficients[sizes[:, mode].argmax(), mode]))
-        centres = [-np.linalg.pinv(rows) @ phases] if rows else []
-        shifts = [halves @ counts for counts in itertools.product((0, 1), repeat=halves.shape[1])]
-        return centres, [*shifts, *(2 * halves.T)]
+        return self._share_in_tail(products, self.outer_modes)
 
     def turns(self, states: Array, positions: Array | None) -> Iterator[tuple[str, Array]]:
         centre = np.zeros(self.dimension) if positions is None else self.grid.origins + positions.mean(axis=0)
@@ -342,34 +257,11 @@ class FieldSpace(Space):
             for x, c, side in zip(self.grid.axes, centre, self.grid.lengths, strict=True)
         ]
         places, coefficients = np.meshgrid(*offsets, indexing="ij", sparse=True), self._to_coefficients(states)
-        signed = sum(1 if unknown.entries and unknown.spatial else unknown.components for unknown in self.unknowns)
-        slopes = [self.to_physical(self._from_coefficients(1j * k * coefficients)) for k in self.modes.wavevectors]
+        slopes = [self.variations(self._from_coefficients(1j * k * coefficients)) for k in self.modes.wavevectors]
         for i, j in itertools.combinations(range(self.dimension), 2):
             spin = np.zeros((self.dimension,) * 2)
             spin[j, i], spin[i, j] = 1, -1
-            vectors = self._on_components(spin, np.ones(signed)) - self._on_components(0 * spin, np.ones(signed))
+            signs = np.ones(self._signed)
+            vectors = self._on_components(spin, signs) - self._on_components(0 * spin, signs)
             moved = self.project(places[j] * slopes[i] - places[i] * slopes[j])
             yield "xyz"[3 - i - j], moved + self._from_coefficients(vectors @ coefficients)
-
-    def mirrors(
-        self, pattern: Array, given: Array, positions: Array | None, turns: bool = True
-    ) -> Iterator[Transformation]:
-        """Changes of sign, reflections and quarter turns of the box, and the translations that keep the pattern."""
-        identity, origin, lengths = (
-            np.eye(self.dimension, dtype=int),
-            np.zeros(self.dimension),
-            np.array(self.modes.lengths),
-        )
-        centres, shifts = (
-            self._repeats(pattern, given)
-            if positions is None and turns
-            else ([] if positions is None else [2 * np.pi * positions.mean(axis=0) / lengths], [origin])
-        )
-        signed = sum(1 if unknown.entries and unknown.spatial else unknown.components for unknown in self.unknowns)
-        for axes in itertools.permutations(identity) if turns else [tuple(identity)]:
-            if (axes @ lengths != lengths).any() or (axes @ self.modes.highest != self.modes.highest).any():
-                continue
-            for flips, signs, shift in itertools.product(sign_patterns(len(axes)), sign_patterns(signed), shifts):
-                matrix = np.array(axes) * flips
-                if signs.min() < 0 or (matrix != identity).any() or shift.any():
-                    yield functools.partial(self._move, matrix, signs, centres[0] if centres else origin, shift)

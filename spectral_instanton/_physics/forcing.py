@@ -12,12 +12,14 @@ from .._core import checks
 from .._core.arrays import Array, finite_array, rounding_errors
 from .._core.errors import InputError
 from .._core.portable import Portable
-from .field_space import FieldSpace
+from .grid_space import GridSpace
 from .noise_factor import NEGLIGIBLE, NoiseFactor, cholesky_factor
 from .space import Space
 
-# The forced modes, the variance of each of their coordinates, and whether the mean is left out unasked.
+# The forced `noise_modes`, the variance of each of their coordinates, and whether the mean is left out unasked.
 Spectrum = Callable[[Space], tuple[Array, Array, bool]]
+# A wavenumber this close to an end of a band, relatively, lies on it: the rest is the round-off of an eigenvalue.
+_EDGE_SLACK = 1e-10
 
 
 class Forcing(checks.Fixed, Portable):
@@ -69,21 +71,19 @@ def homogeneous(
         return values
 
     def spectrum(space: Space) -> tuple[Array, Array, bool]:
-        if not isinstance(space, FieldSpace):
+        if not isinstance(space, GridSpace):
             raise InputError("a spectrum needs an equation on a grid; give an SDE variances or a covariance")
-        wavevectors = space.modes.wavevectors
+        wavevectors, present = space.noise_modes()
         k = np.linalg.norm(wavevectors, axis=0)
-        modes = np.flatnonzero(
-            ((k > 0) | bool(mean and space.modes.has_mean)) & (k >= lowest * (1 - 1e-12)) & (k <= highest * (1 + 1e-12))
-        )
+        in_band = (k >= lowest * (1 - _EDGE_SLACK)) & (k <= highest * (1 + _EDGE_SLACK))
+        modes = np.flatnonzero(present & in_band & ((k > 0) | bool(mean)))
         # A fault may show on the modes of one rank alone.
         values = space.team.each(lambda: checked_values(wavevectors[:, modes]), brief=True)
         variances = np.broadcast_to(amplitude * values / space.volume, modes.shape)
         if not (strongest := float(space.largest(variances.max(initial=0)))):
-            least = 2 * np.pi / max(space.modes.lengths)
-            raise InputError(
-                f"the forcing reaches no mode: this grid has wavenumbers from {least:.4g} to {k.max():.4g}"
-            )
+            least = -space.largest(-k[present & (k > 0)].min(initial=math.inf))
+            most = space.largest(k[present].max(initial=0))
+            raise InputError(f"the forcing reaches no mode: this grid has wavenumbers from {least:.4g} to {most:.4g}")
         kept = variances > NEGLIGIBLE * strongest
         return modes[kept], variances[kept], mean is None and lowest == 0 and has_mean(space.dimension)
 
@@ -93,10 +93,7 @@ def homogeneous(
         forced = sorted({checks.count("a forced field", f, 0, space.fields - 1) for f in chosen})
         if not forced:
             raise InputError("fields must name at least one field to force")
-        coordinates, which = space.real_coordinates(modes, forced)
-        return NoiseFactor(
-            space.size, coordinates, np.sqrt(variances[which]), space.labels(coordinates), None, drops_mean
-        )
+        return space.noise_factor(modes, variances, forced, drops_mean)
 
     options = {
         "amplitude": amplitude != 1 and amplitude,
@@ -148,7 +145,8 @@ def mexican_hat(
     """χ̂(k) = amplitude (2π)^(D/2) ℓ^(D+2) k² exp(−k²ℓ²/2) for k_min ≤ |k| ≤ k_max, with ℓ = `length`.
 
     The convention is χ(x) = L^(−D) Σ χ̂(k) e^(ikx), and k = 0 is forced only with `mean`. `fields` lists
-    the components (the vectors, if solenoidal) that are forced, independently; by default all are.
+    the components (the vectors, if solenoidal) that are forced, independently; by default all are. Between walls,
+    the eigenfunctions of −Δ take the place of the waves, and k² is their eigenvalue.
     """
     scale = np.float64(checks.positive("length", length))
 

@@ -29,6 +29,10 @@ class Measurement:
     # The ranks that share the state, and all their points.
     team: Team = ALONE
     points: int = 1
+    # On an uneven grid, the weight of each point in a mean, relative to an even one.
+    weights: Array | float = 1.0
+    # The fields of the state zero, as (fields, points).
+    offset: Array | None = None
 
     @property
     def fields(self) -> int:
@@ -44,13 +48,17 @@ class Measurement:
         return replace(self, transform=transform)
 
     def _synthesise(self, states: Array) -> Array:
+        changes = self._changes(states)
+        return changes if self.offset is None else changes + self.offset
+
+    def _changes(self, states: Array) -> Array:
         if isinstance(self.source, Multiplier):
             return fields_of(self.transform, self.source, states)
         return (states if self.source is None else self.team.sum(states @ self.source.T))[:, :, None]
 
     def _analyse(self, fields: Array) -> Array:
         if isinstance(self.source, Multiplier):
-            return states_of(self.transform, self.source, fields, self.state_size) / self.points
+            return states_of(self.transform, self.source, fields * self.weights, self.state_size) / self.points
         return fields[:, :, 0] if self.source is None else fields[:, :, 0] @ self.source
 
     def values(self, states: Array) -> Array:
@@ -59,7 +67,7 @@ class Measurement:
             fields = self._synthesise(states)
             values = fields if self.function is None else self.function.apply("value", fields)
             if isinstance(self.source, Multiplier):
-                return self.team.sum(values.sum(axis=2)) / self.points
+                return self.team.sum((values * self.weights).sum(axis=2)) / self.points
             return values[:, :, 0].copy()
 
     def gradient(self, state: Array) -> Array:
@@ -78,7 +86,7 @@ class Measurement:
             weight = np.repeat(weights[:, None], base.shape[1], axis=1)
             batch = max(1, 2**18 // (self.fields * self.points))
             for start in range(0, len(columns), batch):
-                fields = self._synthesise(columns[start : start + batch])
+                fields = self._changes(columns[start : start + batch])
                 result[start : start + batch] = self._analyse(self.function.apply("hessian", fields, base, weight))
         return result
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.errors import InputError
-from .._spectral.grid import Modes
-from .field_space import FieldSpace
+from .grid_space import GridSpace
 
 
 def _stacked(name: str, value: Any, modes: int) -> Array:
@@ -24,33 +23,33 @@ def _stacked(name: str, value: Any, modes: int) -> Array:
     return np.broadcast_to(array.astype(complex), modes)
 
 
-def _on_modes(name: str, multiplier: Any, modes: Modes) -> Array:
+def _on_modes(name: str, multiplier: Any, wavevectors: Array) -> Array:
     def at(k: Array) -> Array:
         try:
             with np.errstate(all="ignore"):
-                value = multiplier(k[0] if modes.dimension == 1 else k) if callable(multiplier) else multiplier
+                value = multiplier(k[0] if len(k) == 1 else k) if callable(multiplier) else multiplier
         except Exception as error:
             raise InputError(f"{name} fails on an array of wavenumbers: {error!r}") from error
-        return _stacked(name, value, modes.count)
+        return _stacked(name, value, k.shape[1])
 
-    values = at(modes.wavevectors)
+    values = at(wavevectors)
     if not np.isfinite(values).all():
-        where = modes.wavevectors[:, np.nonzero(~np.isfinite(values))[-1][0]]
+        where = wavevectors[:, np.nonzero(~np.isfinite(values))[-1][0]]
         raise InputError(f"{name} is not finite at k = {where.tolist()}")
-    if np.abs(at(-modes.wavevectors) - values.conj()).max() > 1e-12 * np.abs(values).max():
+    if np.abs(at(-wavevectors) - values.conj()).max() > 1e-12 * np.abs(values).max():
         raise InputError(f"{name} would make a real field complex: m(−k) must equal conj m(k), as for 1j * k")
     return values
 
 
-def evaluate_multiplier(name: str, multiplier: Any, space: FieldSpace) -> Array:
+def evaluate_multiplier(name: str, multiplier: Any, space: GridSpace) -> Array:
     """A constant, nested list or function of k on the kept modes, which lie along the last axis.
 
     Ranks that share the space call this together, since a fault may show on the modes of one alone.
     """
-    return space.team.each(lambda: _on_modes(name, multiplier, space.modes), brief=True)
+    return space.team.each(lambda: _on_modes(name, multiplier, space.wavevectors), brief=True)
 
 
-def multiplier_matrix(name: str, multiplier: Any, space: FieldSpace, axis: int) -> Array:
+def multiplier_matrix(name: str, multiplier: Any, space: GridSpace, axis: int) -> Array:
     """The multiplier as (rows, columns, modes), with an entry for each component along `axis`.
 
     A single entry multiplies every component. A flat list is one line along the other axis if there is

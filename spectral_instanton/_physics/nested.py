@@ -8,7 +8,6 @@ tangents, inwards for adjoints. The time loops call this through Python, which c
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +17,9 @@ from .._core.arrays import Array
 from .._core.errors import InputError
 from .._core.jit import Callback, view
 from .codegen import KERNELS
-from .field_space import FieldSpace
+from .grid_space import GridSpace
 from .kinks import Kink
 from .pointwise import ARGUMENTS, Pointwise
-from .spde import FieldForm
 
 
 class Layer(NamedTuple):
@@ -36,7 +34,7 @@ class Nested:
 
     hand_written = False
 
-    def __init__(self, whole: Pointwise, layers: Sequence[Layer], space: FieldSpace) -> None:
+    def __init__(self, whole: Pointwise, layers: Sequence[Layer], space: GridSpace) -> None:
         if space.team.size > 1:
             raise InputError("fields cannot be split over ranks where invlap, mean or a multiplier is nested")
         self._whole, self._layers, self._space = whole, layers, space
@@ -45,7 +43,7 @@ class Nested:
         depths = sorted({layer.depth for layer in layers})
         self._by_depth = [[i for i, layer in enumerate(layers) if layer.depth == depth] for depth in depths]
 
-    def on(self, space: FieldSpace) -> "Nested":
+    def on(self, space: GridSpace) -> "Nested":
         return Nested(self._whole, self._layers, space)
 
     def _with(self, whole: Pointwise) -> "Nested":
@@ -72,7 +70,7 @@ class Nested:
     @functools.cached_property
     def _factors(self) -> list[Array | None]:
         """Of each layer, on the modes of a real transform. The highest of an axis has no sign, and is left out."""
-        shape, lengths = self._space.collocation.shape, self._space.grid.lengths
+        shape, lengths = self._space.product_shape, self._space.grid.lengths
         numbers = [np.fft.fftfreq(n, 1 / n) for n in shape[:-1]] + [np.arange(shape[-1] // 2 + 1.0)]
         numbers = list(np.meshgrid(*numbers, indexing="ij"))
         signed = np.all([2 * np.abs(j) < n - 0.5 for j, n in zip(numbers, shape, strict=True)], axis=0)
@@ -89,8 +87,11 @@ class Nested:
     def _multiplied(self, layer: int, fields: Array, transposed: bool = False) -> Array:
         """Of fields (rows, points)."""
         if (factors := self._factors[layer]) is None:
-            return fields.sum(axis=1, keepdims=True) / fields.shape[1]
-        shape = self._space.collocation.shape
+            shares = self._space.point_weights / fields.shape[1]
+            if transposed:
+                return shares * fields.sum(axis=1, keepdims=True)
+            return (shares * fields).sum(axis=1, keepdims=True)
+        shape = self._space.product_shape
         axes = tuple(range(1, 1 + len(shape)))
         spectra = scipy.fft.rfftn(fields.reshape(-1, *shape), axes=axes)
         spectra *= factors.conj() if transposed else factors
@@ -154,11 +155,3 @@ class Nested:
         ready = self._factors, self._whole.addresses()
         callbacks = {kernel: self._callback(kernel) for kernel in KERNELS}
         return {kernel: callback.address for kernel, callback in callbacks.items()}, (callbacks, ready)
-
-
-@dataclass(frozen=True)
-class NestedForm(FieldForm):
-    """Its function knows the grid, and so has to follow it."""
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "pointwise", self.pointwise.on(self.space))

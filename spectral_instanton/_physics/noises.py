@@ -7,8 +7,8 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.errors import InputError
-from .field_space import FieldSpace
 from .forcing import Forcing, covariance
+from .grid_space import GridSpace
 from .noise_factor import NEGLIGIBLE, NoiseFactor
 from .space import Space
 
@@ -27,13 +27,13 @@ class Noises(NamedTuple):
     multiplied: bool = False
 
 
-def _by_mode(space: FieldSpace, modes: Array, sigma: Array, drops_mean: bool) -> NoiseFactor:
+def _by_mode(space: GridSpace, modes: Array, sigma: Array, drops_mean: bool) -> NoiseFactor:
     """The Cholesky factor of σσᵀ for each mode, where σ is (modes, coordinates, noises). It has no idle columns."""
-    lengths = np.linalg.norm(sigma, axis=2)
+    lengths, owners = np.linalg.norm(sigma, axis=2), space.owners.repeat(space.parts)
     units = np.zeros((len(modes), space.fields))
-    np.maximum.at(units.T, space.owners.repeat(2), lengths.T)
+    np.maximum.at(units.T, owners, lengths.T)
     floors, rest, lower = (
-        1e-7 * units[:, space.owners.repeat(2)],
+        1e-7 * units[:, owners],
         sigma.copy(),
         np.zeros(lengths.shape + lengths.shape[1:]),
     )
@@ -46,14 +46,15 @@ def _by_mode(space: FieldSpace, modes: Array, sigma: Array, drops_mean: bool) ->
     mode, *parts = np.nonzero(lower)
     if not space.largest(np.array(len(mode))):
         raise InputError("the noises reach no mode of the unknowns")
-    rows, pivots = (2 * (part // 2 * space.modes.count + modes[mode]) + part % 2 for part in parts)
+    length, width = space.size // space.amplitudes, space.parts
+    rows, pivots = (part // width * length + width * modes[mode] + part % width for part in parts)
     (chosen, columns), values = np.unique(pivots, return_inverse=True), lower[(mode, *parts)]
     scales, matrix = np.sqrt(np.bincount(columns, values**2)), None
     if (rows != pivots).any():
         from scipy.sparse import csr_array  # slow to import
 
         matrix = csr_array((values, (rows, columns)), (space.size, len(chosen)))
-    return NoiseFactor(space.size, chosen, scales, space.labels(chosen), matrix, drops_mean)
+    return space.in_bases(NoiseFactor(space.size, chosen, scales, space.labels(chosen), matrix, drops_mean))
 
 
 def placed(noises: Noises | None, space: Space, given: Any) -> Forcing:
@@ -83,16 +84,11 @@ def placed(noises: Noises | None, space: Space, given: Any) -> Forcing:
 
     def factorise(space: Any) -> NoiseFactor:
         spectra = {name: forcing.spectrum(space) for name, forcing in by_name.items()}
-        variances = np.zeros((len(noises.names), space.modes.count))
+        variances = np.zeros((len(noises.names), len(space.noise_modes().present)))
         for row, name in zip(variances, noises.names, strict=True):
             row[spectra[name][0]] = spectra[name][1]
-        modes = np.flatnonzero(variances.any(axis=0))
-        with np.errstate(all="ignore"):
-            matrix = noises.matrix(space.modes.wavevectors[:, modes]) * np.sqrt(variances[:, modes])
-        if not space.all_finite(matrix.ravel()[None])[0]:
-            raise InputError("an operator on a noise is not finite at a forced wavevector")
-        at_zero = np.abs(noises.matrix(np.zeros((space.dimension, 1)))).sum(axis=(0, 2))
-        drops_mean = any(spectra[name][2] and felt for name, felt in zip(noises.names, at_zero, strict=True))
-        return _by_mode(space, modes, space.real_matrices(matrix, modes), drops_mean)
+        modes, sigma, can_be_constant = space.sigma_by_mode(noises.names, noises.matrix, variances)
+        drops_mean = any(spectra[name][2] and felt for name, felt in zip(noises.names, can_be_constant, strict=True))
+        return _by_mode(space, modes, sigma, drops_mean)
 
     return Forcing(factorise)

@@ -13,7 +13,7 @@ from .._core.arrays import Array, finite_array
 from .._core.errors import InputError
 from .._core.portable import Portable, owned
 from .equation import Equation, Form
-from .field_space import FieldSpace
+from .grid_space import GridSpace
 from .measurement import Measurement
 from .multipliers import multiplier_matrix
 from .pointwise import Pointwise
@@ -52,8 +52,8 @@ class Observable(Portable):
         return f"Observable({self.label})"
 
     def bind(self, space: Space) -> Any:
-        on_grid = isinstance(space, FieldSpace)
-        fields = self._on_grid(space) if isinstance(space, FieldSpace) else Measurement(space.size, self._rows(space))
+        on_grid = isinstance(space, GridSpace)
+        fields = self._on_grid(space) if isinstance(space, GridSpace) else Measurement(space.size, self._rows(space))
         if self._function is None:
             return fields
         traced = trace("the observable", self._function, fields.fields, scalar=on_grid and fields.fields == 1)
@@ -67,23 +67,15 @@ class Observable(Portable):
             raise InputError(f"the observable's inner must have {space.size} columns, not the shape {rows.shape}")
         return rows
 
-    def _on_grid(self, space: FieldSpace) -> Measurement:
-        inner, modes = 1.0 if self._inner is None else self._inner, space.modes
-        matrix = space.on_amplitudes(multiplier_matrix("the observable's inner", inner, space, 1))
+    def _on_grid(self, space: GridSpace) -> Measurement:
+        inner = 1.0 if self._inner is None else self._inner
+        matrix = multiplier_matrix("the observable's inner", inner, space, 1)
         if self._mean:
-            return Measurement(space.size, space.collocation.multiplier(matrix), team=space.team, points=space.points)
+            return space.everywhere(matrix)
         positions = np.zeros(space.dimension) if self._at is None else finite_array("at", self._at)
         if not positions.size or (space.dimension > 1 and positions.shape[-1:] != (space.dimension,)):
             raise InputError(f"at must be a position with {space.dimension} coordinates, or a list of positions")
-        offsets = positions.reshape(-1, space.dimension) - space.grid.origins
-        waves = np.exp(1j * offsets @ modes.wavevectors) * modes.weights
-        rows = np.ascontiguousarray((waves[:, None, None] * matrix).conj())
-        return Measurement(
-            space.size,
-            rows.reshape(-1, space.size // 2).view(float),
-            positions=offsets,
-            team=space.team,
-        )
+        return space.at(matrix, positions.reshape(-1, space.dimension))
 
 
 def labelled(observable: Observable, label: str) -> Observable:

@@ -16,14 +16,29 @@ from .._spectral.transform import NO_TRANSFORM, Transform
 Transformation = Callable[[Array], Array]
 
 
+class Condition(NamedTuple):
+    """What one component obeys at the lower (−1) or the upper (1) `wall`, apart from the value, and its `text`.
+
+    It has `weights` for the component and its derivatives across the walls, with half the gap as the unit of length.
+    """
+
+    wall: int
+    weights: tuple[float, ...]
+    text: str
+
+
 class Unknown(NamedTuple):
-    """A named scalar, or a vector with `entries`, which turns with the box if it is `spatial`."""
+    """A named scalar, or a vector with `entries`, which turns with the box if it is `spatial`.
+
+    Between walls it has `conditions` for each component.
+    """
 
     name: str
     entries: int = 0
     is_complex: bool = False
     solenoidal: bool = False
     spatial: bool = True
+    conditions: tuple[tuple[Condition, ...], ...] = ()
 
     @property
     def components(self) -> int:
@@ -65,6 +80,11 @@ def checked_generators(symmetries: Sequence[ArrayLike], size: int) -> list[Array
     return generators
 
 
+def real_form(matrices: Array) -> Array:
+    """Complex matrices as real ones, on pairs of a real and an imaginary part."""
+    return np.kron(matrices.real, np.eye(2)) + np.kron(matrices.imag, [[0, -1], [1, 0]])
+
+
 def sign_patterns(count: int) -> Iterator[Array]:
     """All of them for a few entries; otherwise none, all, and one at a time."""
     if count <= 6:
@@ -88,6 +108,10 @@ class Space:
     automatic = False
     # The ranks that each hold a part of every state. Sums over coordinates then need `total`.
     team = ALONE
+    # Whether the nonlinearity drives even the most damped coordinates, which an integrating factor would get wrong.
+    needs_exponential_steps = False
+    # Whether physical values hold a part that no state can change, such as the values at walls.
+    has_fixed_part = False
 
     def __init__(self, size: int, generators: list[Array], unknowns: list[Unknown] | None = None) -> None:
         self.size = self.amplitudes = self.fields = size
@@ -144,17 +168,27 @@ class Space:
         rows = np.ascontiguousarray(blocks).reshape(len(blocks), -1)
         return rows.astype(complex, copy=False).view(float) if self.parts == 2 else rows.real.copy()
 
-    def to_state(self, values: Any) -> Array:
+    def to_state(self, values: Any, time: float = 0.0) -> Array:
+        """The state that has these physical values at this time."""
         state = np.atleast_1d(finite_array("a state", values))
         if state.shape != (self.size,):
             raise InputError(f"a state must be a list of {self.size} numbers, not of shape {state.shape}")
         return state
 
-    def to_physical(self, states: ArrayLike) -> Array:
+    def sampled(self, values: Any) -> Array:
+        """Physical values as an array, from any form in which they may be given."""
+        return self.to_state(values)
+
+    def to_physical(self, states: ArrayLike, times: ArrayLike = 0.0) -> Array:
+        """The values of states at these times."""
+        return self.variations(states)
+
+    def variations(self, states: ArrayLike) -> Array:
+        """The physical values of differences of states, or of momenta: the linear part of `to_physical`."""
         return self.checked(states).copy()
 
     def project(self, values: Array) -> Array:
-        """The states nearest to rows of physical values."""
+        """The vectors whose `variations` are nearest to rows of physical values."""
         return values
 
     def units(self, sizes: Array) -> Array:
@@ -189,6 +223,10 @@ class Space:
     def coordinates(self) -> dict[str, Array]:
         """What a stored path needs beside its values."""
         return {"names": np.array([name.encode() for unknown in self.unknowns for name in unknown.component_names])}
+
+    def for_kernels(self, fields: Array) -> Array:
+        """Given fields, as the pointwise functions of this rank read them."""
+        return fields
 
     def transform(self, threads: int) -> Transform:
         return NO_TRANSFORM

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +12,12 @@ from .._core.arrays import Array
 from .._core.errors import InputError
 from .._core.parallel import Team
 from .._core.portable import owned
+from .._spectral.bounded import BoundedGrid
 from .._spectral.grid import Grid
 from .._spectral.transform import Multiplier
 from .equation import Block, Equation, Form
 from .field_space import FieldSpace
+from .grid_space import GridSpace
 from .multipliers import evaluate_multiplier, multiplier_matrix
 from .pointwise import Pointwise
 from .space import Unknown, checked_generators, coupled_groups
@@ -23,36 +25,47 @@ from .tracing import trace
 
 
 @dataclasses.dataclass(frozen=True)
-class FieldForm(Form):
-    """`linear`, `inner` and `outer` are multipliers. `coefficients` takes axes and lengths to the given fields."""
+class GridForm(Form):
+    """`linear`, `inner` and `outer` are operators. `coefficients` takes axes and their grid to the given fields."""
 
-    space: FieldSpace
+    space: GridSpace
     inner: Any = 1.0
     outer: Any = 1.0
-    coefficients: Callable[[list[Array], Any], Array] | None = None
+    coefficients: Callable[[list[Array], Grid], Array] | None = None
 
-    def with_resolution(self, points: Any) -> "FieldForm":
+    def __post_init__(self) -> None:
+        # A function with operators inside it knows the grid, and so has to follow it.
+        if hasattr(self.pointwise, "on"):
+            object.__setattr__(self, "pointwise", self.pointwise.on(self.space))
+
+    def with_resolution(self, points: Any) -> Self:
         return dataclasses.replace(self, space=self.space.with_resolution(points))
 
-    def shared_by(self, team: Team) -> "FieldForm":
+    def shared_by(self, team: Team) -> Self:
         return self if team is self.space.team else dataclasses.replace(self, space=self.space.shared_by(team))
 
-    def tiny(self) -> "FieldForm":
+    def tiny(self) -> Self:
         """A tiny grid shows shapes and mistakes before anything large is allocated."""
         return self.with_resolution([min(n, 8) for n in self.space.grid.shape])
 
-    def tried(self) -> "FieldForm":
+    def tried(self) -> Self:
         tiny = self.tiny()
-        tiny.matrices(), tiny.rates(), tiny.given()
+        tiny.multipliers()
+        tiny.rates()
+        tiny.given()
         return self
 
     def given(self) -> Array:
-        modes = self.space.modes
-        return (
-            self.coefficients(modes.axes(self.space.collocation.shape), modes.lengths)
-            if self.coefficients
-            else super().given()
-        )
+        if self.coefficients is None:
+            return super().given()
+        return self.coefficients(self.space.product_axes(), self.space.grid)
+
+
+@dataclasses.dataclass(frozen=True)
+class FieldForm(GridForm):
+    """In a periodic box, where the operators are Fourier multipliers."""
+
+    space: FieldSpace
 
     def matrices(self) -> tuple[Array, Array]:
         """B, and the conjugate transpose of C, which maps a state to fields as B does."""
@@ -76,7 +89,7 @@ class FieldForm(Form):
                 f"linear must have one entry, {space.components} or a matrix, not the shape {matrix.shape[:-1]}"
             )
         diagonal = matrix.diagonal().T if matrix.ndim == 3 else np.broadcast_to(matrix, (space.components, count))
-        rates = diagonal[np.cumsum(space.widths) - space.widths]
+        rates = diagonal[space.first_components]
         # The blocks are those of the whole, even if a coupling vanishes on the modes of this rank.
         entries: Any = np.argwhere(space.largest(np.count_nonzero(matrix, axis=2))) if matrix.ndim == 3 else []
         pairs = [(i, j) for i, j in entries if i != j]
@@ -109,7 +122,7 @@ class SPDE(Equation):
     aliasing.
     """
 
-    form: FieldForm
+    form: GridForm
 
     def __init__(
         self,
@@ -127,6 +140,8 @@ class SPDE(Equation):
     ) -> None:
         if not isinstance(grid, Grid):
             raise InputError(f"grid must be a Grid, not {grid!r}")
+        if isinstance(grid, BoundedGrid):
+            raise InputError("an equation between walls must be given as text, with its conditions: see `equations`")
         components = checks.count("components", components, 1, 64)
         checks.flag("solenoidal", solenoidal)
         if solenoidal and (grid.dimension == 1 or components % grid.dimension):

@@ -168,7 +168,8 @@ def initial_in(equation: Equation, value: Any, duration: float | str, key: str =
             data = {name: _state(equation, part, names.get(name, [name])) for name, part in value.items()}
         else:
             data = _state(equation, value, equation.names)
-        equation.to_state(as_initial(equation, data, 0.0 if isinstance(duration, str) else -duration))
+        time = 0.0 if isinstance(duration, str) else -duration
+        equation.to_state(as_initial(equation, data, time), time)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     return data

@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -84,17 +84,45 @@ class Grid(checks.Fixed):
     @property
     def axes(self) -> list[Array]:
         """The coordinates along each axis."""
-        return Modes(self.shape, self.lengths, self.origins).axes()
+        return self.axes_with(self.shape)
+
+    def axes_with(self, shape: Sequence[int]) -> list[Array]:
+        """The coordinates of another grid in the same box."""
+        return Modes(tuple(shape), self.lengths, self.origins).axes()
+
+    def resampled(self, values: Array, shape: Sequence[int]) -> Array:
+        """Values along the last axes, from one grid in this box to another."""
+        return resampled(values, shape)
+
+    def multiplied(self, values: Array, multiplier: Callable[[Array], Array]) -> Array:
+        """A function of wavevectors, given as (dimension, modes), applied to a field on any grid in this box."""
+        waves = [2 * np.pi * np.fft.fftfreq(n, side / n) for n, side in zip(values.shape, self.lengths, strict=True)]
+        factors = multiplier(np.reshape(np.meshgrid(*waves, indexing="ij"), (self.dimension, -1)))
+        return np.fft.ifftn(factors.reshape(values.shape) * np.fft.fftn(values)).real
+
+    def _delta_along(self, axis: int, place: float, points: int) -> Array:
+        """On the modes that so many points have with both signs."""
+        turns = (self.origins[axis] - place) / self.lengths[axis]
+        return np.fft.irfft(np.exp(2j * np.pi * turns * np.arange((points + 1) // 2)), points, norm="forward")
+
+    def delta(self, position: Sequence[float], shape: Sequence[int]) -> Array:
+        """The field on a grid in this box whose mean with another is the value of that at a position."""
+        return functools.reduce(np.multiply.outer, map(self._delta_along, range(self.dimension), position, shape))
+
+    @property
+    def periodic(self) -> list[int]:
+        """The axes that are."""
+        return list(range(self.dimension))
 
     @property
     def x(self) -> Array:
         """The coordinates along the first axis."""
         return self.axes[0]
 
-    def _remade(self, points: Any) -> "Grid":
-        return Grid(points, dimension=self.dimension, length=self.lengths, origin=self.origins)
+    def _remade(self, points: Any) -> Self:
+        return type(self)(points, dimension=self.dimension, length=self.lengths, origin=self.origins)
 
-    def replace(self, *, points: Any) -> "Grid":
+    def replace(self, *, points: Any) -> Self:
         """The same box. One number is for the axis that has the most points, and the others follow in proportion."""
         if isinstance(points, numbers.Real):
             points = in_proportion(self._proportions, checks.count("points", points))
@@ -131,7 +159,8 @@ def next_points(least: float) -> int:
 class Modes:
     """The kept modes of a box with its own points and length on each axis. Nothing large is made until it is used.
 
-    Phases are counted from the `origins`, the lower ends of the box.
+    Phases are counted from the `origins`, the lower ends of the box. Without any axis there is only the mean.
+
     A rank that holds only some has the `own` numbers on the second axis. If the mean is not among them, an empty
     place with the weight zero stands for it.
     """
@@ -144,7 +173,7 @@ class Modes:
         own: Callable[[Array], Array] | None = None,
     ) -> None:
         self.shape, self.lengths, self.origins, self.dimension = shape, lengths, origins, len(shape)
-        self.highest, self._own = (np.array(shape) - 1) // 3, own
+        self.highest, self._own = (np.array(shape, int) - 1) // 3, own
         self.whole_count = (math.prod(2 * int(highest) + 1 for highest in self.highest) + 1) // 2
         self.has_mean = own is None or bool(own(np.zeros(1, int))[0])
 
@@ -161,6 +190,8 @@ class Modes:
 
         The mean mode comes first, and the last axis runs fastest, as it does in memory.
         """
+        if not self.dimension:
+            return np.zeros((0, 1), int)
         axes = self._axes()
         if self._own is not None:
             axes[1] = axes[1][self._own(axes[1])]
@@ -178,7 +209,7 @@ class Modes:
 
     def _order(self, numbers: Array) -> Array:
         """An integer that is odd in j and tells all kept modes apart."""
-        return np.cumprod(np.r_[1, 2 * self.highest[:-1] + 1]) @ numbers
+        return np.cumprod(np.r_[1, 2 * self.highest + 1])[:-1] @ numbers
 
     @functools.cached_property
     def _places(self) -> Array:

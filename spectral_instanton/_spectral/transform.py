@@ -8,6 +8,8 @@ length along the last axis. Each kept mode X then lands in two slots of the spec
 So one sparse pass does the multiplier, the dealiasing, the Hermitian symmetry and the real-to-complex
 step, and leaves FFTW a complex transform, which is what it does fastest. In three dimensions the first
 axis skips the columns that hold only zeros. `analyse` is the exact transpose of `synthesise`.
+
+Between walls, `across` first takes a state to its profiles, and each plane of nodes is then such a transform.
 """
 
 import functools
@@ -17,7 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.arrays import Array, aligned_zeros
-from .._core.jit import call, clear, entry, flat, holds, keep_loops_rolled, leaf
+from .._core.blas import PLAIN, TRANSPOSED
+from .._core.jit import call, clear, entry, flat, holds, inner, keep_loops_rolled, leaf
 from .._core.jit_types import (
     IndexRows,
     Rows,
@@ -26,7 +29,8 @@ from .._core.jit_types import (
 )
 from .._core.parallel import ALONE, Team
 from . import fftw
-from .grid import Grid, Modes
+from .across import Across, Profiles, from_profiles, product, to_profiles
+from .grid import Modes
 from .slabs import ADD_UP, PADDING, TO_COLUMNS, TO_SLABS, Slabs, rearrange
 from .sparse import SparseMaps, compile_maps, connect
 
@@ -48,6 +52,7 @@ class Transform(NamedTuple):
     """Plans, and the `spectra` of a group of fields, which is scratch that belongs to one computation.
 
     The first axis is done in `columns`: the same array, unless ranks share the field and `exchange` its parts.
+    A field has so many `points`. They are those of one FFT, or of one for each node `across` a channel.
     """
 
     spectra: Rows
@@ -60,14 +65,19 @@ class Transform(NamedTuple):
     exchange: int = 0
     staging: Vector = np.zeros(0)
     runs: IndexRows = np.zeros((0, 4), np.uint32)
+    across: Across = Across()
 
 
 @by_reference
 class Multiplier(NamedTuple):
-    """The map from a state x to the fields IFFT[Σ_c matrix[f, c, k] x[c, k]]. `maps` has a sparse part for each."""
+    """The map from a state x to the fields IFFT[Σ_c matrix[f, c, k] x[c, k]]. `maps` has a sparse part for each.
+
+    Between walls, the maps read the `profiles` of the state in its place.
+    """
 
     fields: int
     maps: SparseMaps
+    profiles: Profiles = Profiles()
 
 
 # For states that are their own fields.
@@ -83,8 +93,8 @@ class Collocation:
     Its axes are even, and long enough for products of this degree, or else of the fifth, to be free of aliasing.
     """
 
-    def __init__(self, grid: Grid, degree: int = 2, team: Team = ALONE) -> None:
-        self.modes = modes = Modes(grid.shape, grid.lengths, grid.origins)
+    def __init__(self, modes: Modes, degree: int = 2, team: Team = ALONE) -> None:
+        self.modes = modes
         needed = (min(degree, 5) + 1) * modes.highest + 1
         self.shape = tuple(
             n + n % 2 if n >= least else _smooth(int(least)) for n, least in zip(modes.shape, needed, strict=True)
@@ -93,7 +103,7 @@ class Collocation:
         self._slabs = slabs = Slabs(team, self.shape, modes.highest) if team.size > 1 else None
         if slabs:
             self.modes, self.planes = (
-                Modes(grid.shape, grid.lengths, grid.origins, lambda j: slabs.owners(j) == team.rank),
+                Modes(modes.shape, modes.lengths, modes.origins, lambda j: slabs.owners(j) == team.rank),
                 slabs.planes,
             )
 
@@ -121,14 +131,16 @@ class Collocation:
             return first * self._slabs.width + np.searchsorted(self._slabs.columns(self._slabs.team.rank), within)
         return first * _slab(self.shape) + within if later else first
 
-    def multiplier(self, matrix: Array, scale: float = 1.0) -> Multiplier:
+    def multiplier(self, matrix: Array, scale: float = 1.0, planes: int = 1) -> Multiplier:
+        """The modes of one component lie `planes` times their number after those of the one before."""
         modes = self.modes
         plus, minus = self._slots(modes.numbers), self._slots(-modes.numbers)
         turn = np.exp(2j * np.pi * modes.numbers[-1] / self.shape[-1])
         maps: list[list[tuple[int, Array, Array]]] = [[] for _ in matrix]
         for field, component in zip(*np.nonzero(matrix.any(axis=2)), strict=True):
             term = matrix[field, component] * modes.weights * (scale / 2)
-            maps[field].append((component * modes.count, term * (1 + 1j * turn), term.conj() * (1 + 1j / turn)))
+            start = component * planes * modes.count
+            maps[field].append((start, term * (1 + 1j * turn), term.conj() * (1 + 1j / turn)))
         return Multiplier(len(matrix), compile_maps(plus, minus, maps))
 
 
@@ -207,51 +219,106 @@ def _along_first_axis(transform: Transform, plans: Plans) -> None:
         call(transform.execute, (plans.second_band, band, band))
 
 
+class _Batch(NamedTuple):
+    """So many `rows` of modes that lie `stride` apart, and the maps from `first` to `stop`, which make a field each."""
+
+    rows: int
+    stride: int
+    first: int
+    stop: int
+    points: int
+
+
 @leaf
-def synthesise(transform: Transform, multiplier: Multiplier, states: Rows, fields: Vector) -> None:
-    """Write the fields of each row of `states`, one after the other."""
-    spectra, plans, total = transform.spectra, transform.backward, len(states) * multiplier.fields
-    holds(fields, total * transform.points)
-    done = row = field = 0
+def _to_points(transform: Transform, maps: SparseMaps, batch: _Batch, modes: Vector, fields: Vector) -> None:
+    spectra, plans, total = transform.spectra, transform.backward, batch.rows * (batch.stop - batch.first)
+    holds(fields, total * batch.points)
+    done, row, field = 0, 0, batch.first
     while done < total:
         group = len(spectra) if total - done >= len(spectra) else 1
         for member in range(group):
             clear(transform.columns[member])
-            connect(multiplier.maps, field, states[row], transform.columns[member], False)
+            connect(maps, field, modes[row * batch.stride :], transform.columns[member], False)
             field += 1
-            if field == multiplier.fields:
-                row, field = row + 1, 0
+            if field == batch.stop:
+                row, field = row + 1, batch.first
         _along_first_axis(transform, plans)
         if transform.exchange:
             call(transform.exchange, (TO_SLABS, transform.columns, transform.staging))
             rearrange(transform.runs, transform.columns[0], transform.staging, spectra[0], True)
-        call(
-            transform.execute, (plans.single if group == 1 else plans.group, spectra, fields[done * transform.points :])
-        )
+        call(transform.execute, (plans.single if group == 1 else plans.group, spectra, fields[done * batch.points :]))
         done += group
 
 
 @leaf
-def analyse(transform: Transform, multiplier: Multiplier, fields: Vector, states: Rows) -> None:
-    """Add the state of each set of fields to its row of `states`. The fields are overwritten."""
-    spectra, plans, total = transform.spectra, transform.forward, len(states) * multiplier.fields
-    holds(fields, total * transform.points)
-    done = row = field = 0
+def _to_modes(transform: Transform, maps: SparseMaps, batch: _Batch, fields: Vector, modes: Vector) -> None:
+    spectra, plans, total = transform.spectra, transform.forward, batch.rows * (batch.stop - batch.first)
+    holds(fields, total * batch.points)
+    done, row, field = 0, 0, batch.first
     while done < total:
         group = len(spectra) if total - done >= len(spectra) else 1
-        call(
-            transform.execute, (plans.single if group == 1 else plans.group, fields[done * transform.points :], spectra)
-        )
+        call(transform.execute, (plans.single if group == 1 else plans.group, fields[done * batch.points :], spectra))
         if transform.exchange:
             rearrange(transform.runs, transform.columns[0], transform.staging, spectra[0], False)
             call(transform.exchange, (TO_COLUMNS, transform.columns, transform.staging))
         _along_first_axis(transform, plans)
         for member in range(group):
-            connect(multiplier.maps, field, states[row], transform.columns[member], True)
+            connect(maps, field, modes[row * batch.stride :], transform.columns[member], True)
             field += 1
-            if field == multiplier.fields:
-                row, field = row + 1, 0
+            if field == batch.stop:
+                row, field = row + 1, batch.first
         done += group
+
+
+@inner
+def _synthesise_between_walls(transform: Transform, multiplier: Multiplier, states: Rows, fields: Vector) -> None:
+    keep_loops_rolled()
+    across, plan, count, points = transform.across, multiplier.profiles, multiplier.fields, transform.points
+    if not across.width:
+        rows, size = states.shape
+        product(across.blas, rows, size, count * points, flat(states), PLAIN, plan.matrices, PLAIN, fields, False)
+        return
+    for row in range(len(states)):
+        to_profiles(across, plan, states[row])
+        for field in range(count):
+            batch = _Batch(across.nodes, across.width, field, field + 1, points // across.nodes)
+            _to_points(transform, multiplier.maps, batch, across.profiles, fields[(row * count + field) * points :])
+
+
+@inner
+def _analyse_between_walls(transform: Transform, multiplier: Multiplier, fields: Vector, states: Rows) -> None:
+    keep_loops_rolled()
+    across, plan, count, points = transform.across, multiplier.profiles, multiplier.fields, transform.points
+    if not across.width:
+        rows, size = states.shape
+        product(across.blas, rows, count * points, size, fields, PLAIN, plan.matrices, TRANSPOSED, flat(states), True)
+        return
+    for row in range(len(states)):
+        clear(across.profiles[: plan.size])
+        for field in range(count):
+            batch = _Batch(across.nodes, across.width, field, field + 1, points // across.nodes)
+            _to_modes(transform, multiplier.maps, batch, fields[(row * count + field) * points :], across.profiles)
+        from_profiles(across, plan, states[row])
+
+
+@leaf
+def synthesise(transform: Transform, multiplier: Multiplier, states: Rows, fields: Vector) -> None:
+    """Write the fields of each row of `states`, one after the other."""
+    if transform.across.nodes:
+        _synthesise_between_walls(transform, multiplier, states, fields)
+    else:
+        batch = _Batch(len(states), states.shape[1], 0, multiplier.fields, transform.points)
+        _to_points(transform, multiplier.maps, batch, flat(states), fields)
+
+
+@leaf
+def analyse(transform: Transform, multiplier: Multiplier, fields: Vector, states: Rows) -> None:
+    """Add the state of each set of fields to its row of `states`. The fields are overwritten."""
+    if transform.across.nodes:
+        _analyse_between_walls(transform, multiplier, fields, states)
+    else:
+        batch = _Batch(len(states), states.shape[1], 0, multiplier.fields, transform.points)
+        _to_modes(transform, multiplier.maps, batch, fields, flat(states))
 
 
 @entry

@@ -14,10 +14,13 @@ from .._core.arrays import finite_array
 from .._core.errors import InputError
 from .._physics.equation import SDE, equation_of
 from .._physics.spde import SPDE
+from .._spectral.bounded import BoundedGrid
 from .._spectral.grid import Grid
 from .algebra import Algebra, number_of
+from .conditions import bounded_axis
+from .forms import sorted_form
 from .reader import AXES, RESERVED, Reader
-from .split import Split, sorted_form
+from .split import Split
 from .syntax import MAX_LINES, FormError, by_plain_names, parse, plain_name
 from .system import System, Text, defined_names
 
@@ -68,7 +71,18 @@ def _dimension(lines: tuple[str, ...], parameters: Iterable[str], *sizes: Any) -
     text = " ".join(lines)
     own = {*parameters, *defined_names(lines), *re.findall(r"\bdt\s*\(\s*(\w+)", text)}
     words = set(re.findall(r"\w+", text)) - own
-    return 3 if words & {"dz", "kz"} else 2 if words & {"dy", "ky", "curl"} else 1
+    by_words = 3 if words & {"dz", "kz"} else 2 if words & {"dy", "ky", "curl"} else 1
+    return max(by_words, 1 + (bounded_axis(lines) or 0))
+
+
+def _grid(lines: tuple[str, ...], points: Any, **box: Any) -> Grid:
+    """With walls on the axis that the conditions name."""
+    grid, normal = Grid(points, **box), bounded_axis(lines)
+    if normal is None:
+        return grid
+    if normal >= grid.dimension:
+        raise InputError(f"a condition puts a wall across {AXES[normal]}, but the box has {grid.dimension} axes")
+    return BoundedGrid(normal, points, **box)
 
 
 def equations(
@@ -87,7 +101,8 @@ def equations(
     """An SPDE from text such as "dt(u) + u*dx(u) = nu*lap(u) + eta", or without `points` an SDE.
 
     The unknowns are the names under dt. Names that start with eta are independent noises, and other lines are
-    definitions or div(u) = 0. `parameters` gives numbers, lists for vectors, and on a grid NumPy arrays for fields.
+    definitions, div(u) = 0, or conditions at the walls of one axis, such as "u(x=0) = 1" (see docs/walls.md).
+    `parameters` gives numbers, lists for vectors, and on a grid NumPy arrays for fields.
     `vectors` and `complex` list the unknowns that are; without a grid, `vectors` gives each its number of entries.
     `calculus` must be "ito" or "stratonovich" if the state multiplies a noise.
     The box starts at `origin`, by default 0, and observables are taken at x = 0 wherever that lies in it.
@@ -103,7 +118,9 @@ def equations(
     grid = None
     if points is not None:
         dimension = _dimension(lines, parameters, points, length, origin) if dimension is None else dimension
-        grid = Grid(points, dimension=dimension, length=length, origin=0.0 if origin is None else origin)
+        grid = _grid(lines, points, dimension=dimension, length=length, origin=0.0 if origin is None else origin)
+    elif bounded_axis(lines) is not None:
+        raise InputError("conditions at walls need a grid: give points")
     elif origin is not None:
         raise InputError("without points there is no box, and so no origin")
     elif dimension is not None or (vectors and not isinstance(vectors, Mapping)):

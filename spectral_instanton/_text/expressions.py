@@ -15,15 +15,14 @@ from .._core.arrays import Array, finite_array
 from .._core.errors import InputError
 from .._physics import observables
 from .._physics.equation import Equation, Form
-from .._physics.field_space import FieldSpace
 from .._physics.forcing import Forcing, either_form, homogeneous, tabulated
 from .._physics.graph import Node
+from .._physics.grid_space import GridSpace
 from .._physics.measurement import Composition, Measurement
 from .._physics.nested import Nested
 from .._physics.observables import Observable, named_observables
 from .._physics.pointwise import Pointwise
 from .._physics.space import Space, Unknown
-from .._spectral.grid import resampled
 from .algebra import MEAN, Algebra
 from .kernel import fields_of, given_nodes, kernel_of, on_points, traced
 from .reader import AXES, Reader, Value, describe, scalars, shape_of
@@ -75,7 +74,7 @@ class Expressed(Observable):
 
     def _linear(self, space: Space, combinations: list[Any], mean: bool) -> Measurement:
         algebra, rows = self._algebra, [list(terms) for terms in combinations] or [[]]
-        if not isinstance(space, FieldSpace):
+        if not isinstance(space, GridSpace):
             return Observable(inner=algebra.matrix(rows, self._components, np.zeros((0, 1)))[..., 0].real).bind(space)
         return Observable(
             inner=lambda k: algebra.matrix(rows, self._components, np.atleast_2d(k)),
@@ -84,11 +83,10 @@ class Expressed(Observable):
         ).bind(space)
 
     def _means(self, space: Space, nodes: list[Node]) -> Measurement:
-        assert isinstance(space, FieldSpace)
+        assert isinstance(space, GridSpace)
         trace, combinations, given, layers, _ = kernel_of(self._algebra, nodes)
-        axes = space.modes.axes(space.collocation.shape)
-        fields = on_points(self._algebra, given, self._arrays, axes, space.modes.lengths)
-        fields = fields[:, space.collocation.planes] if len(fields) else fields
+        fields = on_points(self._algebra, given, self._arrays, space.product_axes(), space.grid)
+        fields = space.for_kernels(fields) if len(fields) else fields
         function: Any = Pointwise(trace, True).given(fields)
         function = Nested(function, layers, space) if layers else function
         return dataclasses.replace(self._linear(space, combinations, True), function=function)
@@ -180,7 +178,7 @@ def as_observable(equation: Equation, given: Any) -> Observable:
 
 
 def _initial_part(system: System, unknown: Unknown, given: Any, time: float) -> Callable[[list[Array], Any], Array]:
-    """From the axes of a grid and its lengths to the components of this unknown."""
+    """From some axes and the grid of their box to the components of this unknown."""
     what, parts, algebra = f"the initial {unknown.name}", 1 + unknown.is_complex, system.algebra
     if (
         unknown.entries
@@ -201,14 +199,16 @@ def _initial_part(system: System, unknown: Unknown, given: Any, time: float) -> 
             raise line.error("an initial state cannot depend on the unknowns")
         return functools.partial(on_points, algebra, nodes, system.text.parameters, time=time)
 
-    def values(axes: list[Array], _: Any) -> Array:
+    def values(axes: list[Array], grid: Any) -> Array:
         shape = tuple(map(len, axes))
         array = np.asarray(given(*np.meshgrid(*axes, indexing="ij")) if callable(given) else given)
         both = [finite_array(what, part) for part in ((array.real, array.imag) if unknown.is_complex else (array,))]
         leading = (unknown.entries,) * bool(unknown.entries)
         if array.ndim and (array.shape[: len(leading)] != leading or array.ndim != len(leading) + len(shape)):
             raise InputError(f"{what} must be a number or have a shape like {(*leading, *shape)}, not {array.shape}")
-        fields = [resampled(part, shape) if part.ndim else np.full((*leading, *shape), part) for part in both]
+        if array.ndim and shape:
+            both = [grid.resampled(part, shape) for part in both]
+        fields = [np.broadcast_to(part, (*leading, *shape)) for part in both]
         return np.stack([field.reshape(-1, *shape) for field in fields], axis=1).reshape(-1, *shape)
 
     return values
@@ -217,6 +217,8 @@ def _initial_part(system: System, unknown: Unknown, given: Any, time: float) -> 
 def as_initial(equation: Equation, given: Any, time: float) -> Any:
     """What `Equation.to_state` takes, from an expression or from a table by unknown. Anything else stays as it is."""
     space = equation.form.space
+    if given is None and space.has_fixed_part:
+        given = {}  # zero is then not the state zero
     uniform = space.dimension and isinstance(given, numbers.Number)
     if not (uniform or isinstance(given, str | Mapping)):
         return given
@@ -232,11 +234,11 @@ def as_initial(equation: Equation, given: Any, time: float) -> Any:
                 f"the initial state: {unknown_name(str(name), names)} The unknowns are {', '.join(names[:20])}"
             )
     parts = [_initial_part(system, unknown, given.get(unknown.name, 0), time) for unknown in space.unknowns]
-    lengths = space.modes.lengths if isinstance(space, FieldSpace) else ()
+    grid = space.grid if isinstance(space, GridSpace) else None
 
     def initial(*coordinates: Array) -> Array:
         axes = [np.unique(coordinate) for coordinate in coordinates]
-        return np.concatenate([part(axes, lengths) for part in parts])
+        return np.concatenate([part(axes, grid) for part in parts])
 
     return initial if space.dimension else initial()
 

@@ -24,7 +24,8 @@ from .._physics.setting import Setting, Source
 from .._physics.space import Space, Unknown
 from .algebra import IDENTITY, Sum
 from .expressions import Expressed, Integrated, as_observable
-from .split import Split, sorted_form
+from .forms import sorted_form
+from .split import Split
 from .syntax import FormError, parse
 from .system import System, Text
 

@@ -11,8 +11,7 @@ from .._core.errors import InputError
 from .._physics.graph import Node
 from .._physics.nested import Layer
 from .._physics.tracing import Trace
-from .._spectral.grid import resampled
-from .algebra import MEAN, Algebra, Combination, Operator
+from .algebra import MEAN, Algebra, Combination
 from .limits import with_limits
 from .transforms import independent
 
@@ -95,21 +94,6 @@ def kernel_of(algebra: Algebra, nodes: list[Node]) -> Kernel:
     return Kernel(trace, fields, given, layers, plain.graph.degree(plain.outputs))
 
 
-def _multiplied(algebra: Algebra, operator: Operator, field: Array, lengths: Any) -> Array:
-    waves = (2 * np.pi * np.fft.fftfreq(n, length / n) for n, length in zip(field.shape, lengths, strict=True))
-    k = np.reshape(np.meshgrid(*waves, indexing="ij"), (field.ndim, -1))
-    return np.fft.ifftn(algebra.symbol(operator, k).reshape(field.shape) * np.fft.fftn(field)).real
-
-
-def _probe(position: tuple[float, ...], axes: list[Array], lengths: Any) -> Array:
-    """The δ function at a position, on the modes that the grid has with both signs."""
-    factors = []
-    for axis, place, length in zip(axes, position, lengths, strict=True):
-        spectrum = np.exp(2j * np.pi * np.arange((len(axis) + 1) // 2) * (axis[0] - place) / length)
-        factors.append(np.fft.irfft(spectrum, len(axis), norm="forward"))
-    return functools.reduce(np.multiply.outer, factors)
-
-
 def values_at(algebra: Algebra, node: Node, points: Array, time: float = 0.0) -> Array:
     """A formula of the position and the time alone, at points (dimension, count)."""
     leaves = algebra.leaves_of([node]).items()
@@ -125,9 +109,9 @@ def is_formula(algebra: Algebra, node: Node) -> bool:
 
 
 def on_points(
-    algebra: Algebra, nodes: list[Node], arrays: dict[str, Any], axes: list[Array], lengths: Any, time: float = 0.0
+    algebra: Algebra, nodes: list[Node], arrays: dict[str, Any], axes: list[Array], grid: Any, time: float = 0.0
 ) -> Array:
-    """Functions of the position on the grid that these axes span, as (nodes, *points)."""
+    """Functions of the position at the points that these axes span in the box of a grid, as (nodes, *points)."""
     shape, leaves = tuple(map(len, axes)), dict[Node, Any]()
     for node, (kind, detail) in algebra.leaves_of(nodes).items():
         if kind == "array":
@@ -137,12 +121,13 @@ def on_points(
                     f"the parameter {name} must have {len(shape)} axes, not the shape {arrays[name].shape}: "
                     "on a grid an array is a field, so give a vector or a matrix as a list"
                 )
-            leaves[node] = _multiplied(algebra, operator, resampled(arrays[name], shape), lengths)
+            values = grid.resampled(arrays[name], shape)
+            leaves[node] = grid.multiplied(values, functools.partial(algebra.symbol, operator))
         elif kind == "nested":
-            (inside,) = on_points(algebra, [detail[1]], arrays, axes, lengths, time)
-            leaves[node] = _multiplied(algebra, detail[0], inside, lengths)
+            (inside,) = on_points(algebra, [detail[1]], arrays, axes, grid, time)
+            leaves[node] = grid.multiplied(inside, functools.partial(algebra.symbol, detail[0]))
         elif kind == "probe":
-            leaves[node] = _probe(detail, axes, lengths)
+            leaves[node] = grid.delta(detail, shape)
         else:
             leaves[node] = time if kind == "time" else np.meshgrid(*axes, indexing="ij", sparse=True)[detail]
     values = np.empty((len(nodes), *shape))

@@ -3,6 +3,7 @@
 import ast
 import re
 
+from .conditions import bounded_axis, without_places
 from .syntax import parse, summands
 
 _GREEK = re.compile(
@@ -123,6 +124,14 @@ def _latex(node: ast.expr, least: int = _SUM) -> str:
     return text if binding >= least else _bracketed(text)
 
 
+def _line(text: str) -> str:
+    bare, places = without_places(text)
+    line = " &= ".join(map(_latex, parse("an equation", bare, equation=True).sides))
+    if (axis := bounded_axis([text])) is None:
+        return line
+    return rf"{line} \quad\text{{at }} {'xyz'[axis]} = {_latex(parse('a wall', places[0]).sides[0])}"
+
+
 def as_latex(equations: tuple[str, ...]) -> str:
-    lines = [" &= ".join(map(_latex, parse("an equation", text, equation=True).sides)) for text in equations[:12]]
+    lines = [_line(text) for text in equations[:12]]
     return r"$$\begin{aligned}" + r" \\ ".join(lines + [r"&\vdots"] * (len(equations) > 12)) + r"\end{aligned}$$"

@@ -95,11 +95,10 @@ def jumps_at_the_seam(form: Form, observable: Observable, initial: Any) -> list[
         formulas["a coefficient of the equation"] = _in_the_equation(form)
     if isinstance(observable, Expressed):
         formulas["a weight in the observable"] = observable.inside_means()
-    periodic = [axis for axis in range(grid.dimension) if axis != getattr(grid, "bounded", None)]
     sentences = []
     for what, (algebra, nodes) in formulas.items():
         jumps = (
-            (axis, _jump(algebra, node, grid, axis)) for node in _coefficients(algebra, nodes) for axis in periodic
+            (axis, _jump(algebra, node, grid, axis)) for node in _coefficients(algebra, nodes) for axis in grid.periodic
         )
         axis, jump = next((found for found in jumps if found[1]), (0, None))
         if jump:

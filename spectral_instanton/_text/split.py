@@ -1,7 +1,8 @@
 """The terms of a system, sorted into N(u) = Λu + C g(B u) and the noise."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +11,15 @@ from .._core.errors import InputError
 from .._physics.equation import Form
 from .._physics.field_space import FieldSpace
 from .._physics.graph import Node
-from .._physics.nested import Nested, NestedForm
+from .._physics.grid_space import GridSpace
+from .._physics.nested import Nested
 from .._physics.noises import Noises
 from .._physics.pointwise import Pointwise
-from .._physics.space import Space, coupled_groups
+from .._physics.space import Space, Unknown, coupled_groups
 from .._physics.spde import FieldForm
 from .._spectral.grid import Grid
 from .algebra import IDENTITY, Algebra, Operator, Product, Sum, scaled
-from .kernel import fields_of, kernel_of, on_points, traced
+from .kernel import Kernel, fields_of, kernel_of, on_points, traced
 from .offsets import Offsets
 from .reader import AXES
 from .syntax import FormError
@@ -89,20 +91,21 @@ class Split:
         ]
         return Noises([name for name, _ in self.system.noises], matrix, entries, plain, any(self.multiplied))
 
-    def summary(self, work: str) -> list[str]:
+    def summary(self, work: str, exact: list[Sum], pointwise: list[Sum]) -> list[str]:
         rows = [
             f"dt({name}) = {_shown(scaled(linear, -1), self.names)}  (exactly)  + {len(rest)} pointwise terms  "
             f"+ noise {_shown(noise, self.names)}"
-            for name, linear, rest, noise in zip(self.names[:12], self.linear, self.nonlinear, self.noise, strict=False)
+            for name, linear, rest, noise in zip(self.names[:12], exact, pointwise, self.noise, strict=False)
         ]
         products = [f"and {sum(map(len, self.multiplied))} terms in which a noise is a factor"] * any(self.multiplied)
         return [*rows, *["…"] * (self.system.size > 12), *products, work]
 
 
-def _rotations(system: System, fields: int) -> list[Array]:
+def rotations_of(unknowns: list[Unknown]) -> list[Array]:
     """The phase of each complex unknown, and of all together, may be a symmetry. That is tested before it is used."""
     rotations, start = [], 0
-    for unknown in system.unknowns if fields <= 128 else ():
+    fields = sum(1 if unknown.solenoidal else unknown.components for unknown in unknowns)
+    for unknown in unknowns if fields <= 128 else ():
         if unknown.is_complex:
             rotations.append(np.zeros((fields, fields)))
             stop = start + unknown.components
@@ -111,7 +114,7 @@ def _rotations(system: System, fields: int) -> list[Array]:
     return rotations if len(rotations) < 2 else [*rotations[:3], np.sum(rotations, axis=0)]
 
 
-def _without_a_grid(split: Split) -> Form:
+def without_a_grid(split: Split) -> Form:
     system, algebra, size = split.system, split.algebra, split.system.size
     for group in coupled_groups(size, [(row, c) for row, terms in enumerate(split.linear) for _, c in terms]):
         for row in group if len(group) > _LARGEST_BLOCK else ():
@@ -122,9 +125,10 @@ def _without_a_grid(split: Split) -> Form:
         node: {leaf.detail[0][0][1]: 1.0} for node, leaf in algebra.leaves_of(nodes).items() if leaf.kind == "field"
     }
     linear = {(row, c): value for row, terms in enumerate(split.linear) for (_, c), value in terms.items()}
-    space = Space(size, _rotations(system, size), system.unknowns)
+    space = Space(size, rotations_of(system.unknowns), system.unknowns)
     function = Pointwise(traced(algebra, nodes, size, weights, []), on_grid=False)
-    return Form(space, function, linear, {}, split.noises(), system.text, split.summary("no transforms"))
+    summary = split.summary("no transforms", split.linear, split.nonlinear)
+    return Form(space, function, linear, {}, split.noises(), system.text, summary)
 
 
 def _outputs(algebra: Algebra, sides: list[Sum], solenoidal: list[range]) -> tuple[list[Node], list[dict[Any, float]]]:
@@ -145,49 +149,62 @@ def _outputs(algebra: Algebra, sides: list[Sum], solenoidal: list[range]) -> tup
     return nodes, [vectors[i] for i in basis]
 
 
-def _on_a_grid(split: Split, grid: Grid) -> FieldForm:
-    system, algebra, components = split.system, split.algebra, range(split.system.size)
+class Products(NamedTuple):
+    """C g(B u): g as a `kernel`, the terms of each row of B and of each column of C, and the given fields."""
+
+    kernel: Kernel
+    inner: list[Any]
+    outer: list[Any]
+    coefficients: Callable[[list[Array], Grid], Array] | None
+    work: str
+
+    def function_on(self, space: GridSpace) -> Any:
+        function = Pointwise(self.kernel.trace, on_grid=True)
+        return Nested(function, self.kernel.layers, space) if self.kernel.layers else function
+
+
+def products_of(system: System, nonlinear: list[Sum], rewritten: Callable[[list[Node]], list[Node]] = list) -> Products:
+    """With as few transforms as will do. The results of g may then be `rewritten` in the same fields."""
+    algebra = system.algebra
     starts = np.cumsum([0, *(unknown.components for unknown in system.unknowns)]).tolist()
     solenoidal = [
-        range(start, start + grid.dimension)
+        range(start, start + algebra.dimension)
         for start, unknown in zip(starts, system.unknowns, strict=False)
         if unknown.solenoidal
     ]
     forms = [
-        _outputs(algebra, sides, solenoidal)
-        for sides in (split.nonlinear, conservative(algebra, split.nonlinear, solenoidal))
+        _outputs(algebra, sides, solenoidal) for sides in (nonlinear, conservative(algebra, nonlinear, solenoidal))
     ]
     nodes, outer = min(forms, key=lambda form: len(form[0]) + len(fields_of(algebra, form[0])[0]))
-    trace, inner, given, layers, degree = kernel_of(algebra, nodes)
+    kernel = kernel_of(algebra, rewritten(nodes))
+    inner, given, layers = kernel.fields, kernel.given, kernel.layers
     if len(inner) + len(outer) + len(given) + len(layers) > 400:
         raise FormError("a step would need more than the limit of 400 fields")
     work = f"{len(inner) + len(outer)} transforms a stage: {len(inner)} to the grid and {len(outer)} back"
     work += f", and {len(layers)} operators inside products" * bool(layers)
     # The engine has at least one of each.
     rows = [[list(terms) for terms in inner] or [[]], [list(terms.items()) for terms in outer] or [[]]]
-    rotations = _rotations(system, sum(1 if unknown.solenoidal else unknown.components for unknown in system.unknowns))
-    space = FieldSpace(grid, system.unknowns, rotations, degree=degree)
-    function = Pointwise(trace, on_grid=True)
+    coefficients = functools.partial(on_points, algebra, given, system.text.parameters) if given else None
+    return Products(kernel, rows[0], rows[1], coefficients, work)
+
+
+def in_a_periodic_box(split: Split, grid: Grid) -> FieldForm:
+    system, algebra, components = split.system, split.algebra, range(split.system.size)
+    products = products_of(system, split.nonlinear)
+    space = FieldSpace(grid, system.unknowns, rotations_of(system.unknowns), products.kernel.degree)
 
     def matrix(combinations: list[Any], k: Array) -> Array:
         return algebra.matrix(combinations, components, np.atleast_2d(k))
 
-    return (NestedForm if layers else FieldForm)(
+    return FieldForm(
         space,
-        Nested(function, layers, space) if layers else function,
+        products.function_on(space),
         functools.partial(matrix, [list(terms.items()) for terms in split.linear]),
         {},
         split.noises(),
         system.text,
-        split.summary(work),
-        inner=functools.partial(matrix, rows[0]),
-        outer=lambda k: matrix(rows[1], k).transpose(1, 0, 2),
-        coefficients=functools.partial(on_points, algebra, given, system.text.parameters) if given else None,
+        split.summary(products.work, split.linear, split.nonlinear),
+        inner=functools.partial(matrix, products.inner),
+        outer=lambda k: matrix(products.outer, k).transpose(1, 0, 2),
+        coefficients=products.coefficients,
     )
-
-
-def sorted_form(split: Split, grid: Grid | None) -> Form:
-    try:
-        return _without_a_grid(split) if grid is None else _on_a_grid(split, grid).tried()
-    except FormError as error:
-        raise InputError(f"the equations: {error}") from None

@@ -8,19 +8,20 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._physics.equation import Equation, equation_of
-from .._physics.spde import FieldForm
+from .._physics.spde import GridForm
+from .forms import sorted_form
 from .offsets import Offsets
-from .split import Split, sorted_form
+from .split import Split
 from .system import System
 
 
 def _means(equation: Equation, initial: Any) -> tuple[float, ...]:
     """Of each component. A tiny grid is enough to tell an offset."""
     form = equation.form
-    space = (form.tiny() if isinstance(form, FieldForm) else form).space
+    space = (form.tiny() if isinstance(form, GridForm) else form).space
     # A function may return values on one grid only, and a faulty state is refused later.
     with contextlib.suppress(InputError):
-        values = space.to_physical(space.to_state(initial))
+        values = space.sampled(initial)
         return tuple(np.reshape(values, (len(equation.names), -1)).mean(axis=1).tolist())
     return ()
 

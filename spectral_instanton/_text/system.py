@@ -15,9 +15,11 @@ from .._core.errors import InputError
 from .._physics.space import Unknown
 from . import hints
 from .algebra import IDENTITY, Algebra, Sum, scaled
+from .conditions import bounded_axis, is_condition
 from .latex import as_latex
 from .reader import AXES, RESERVED, Reader, Scalar, Value, describe, each, number, scalars, shape_of
 from .syntax import FormError, Line, parse, plain_name, summands, unknown_name
+from .wall_algebra import WallAlgebra
 
 # Each definition that waits for another takes room on Python's stack.
 _DEEPEST_DEFINITION = 40
@@ -51,7 +53,9 @@ def defined_names(equations: Sequence[str]) -> list[str]:
 
 
 def lines_of(equations: tuple[str, ...]) -> list[Line]:
-    return [parse(f"equation {n}", text, equation=True) for n, text in enumerate(equations, 1)]
+    """All but the conditions at walls."""
+    numbered = [(n, text) for n, text in enumerate(equations, 1) if not is_condition(text)]
+    return [parse(f"equation {n}", text, equation=True) for n, text in numbered]
 
 
 def _under_dt(line: Line) -> list[tuple[str, bool]]:
@@ -99,7 +103,11 @@ class System:
     """
 
     def __init__(self, text: Text, unknowns: list[Unknown] | None = None) -> None:
-        self.text, self.algebra = text, Algebra(text.dimension)
+        self.text = text
+        if (normal := bounded_axis(text.equations)) is None:
+            self.algebra = Algebra(text.dimension)
+        else:
+            self.algebra = WallAlgebra(text.dimension, normal)
         lines = [(line, _under_dt(line)) for line in lines_of(text.equations)]
         self._evolutions = [(line, under) for line, under in lines if under]
         projected = {name: line for line, under in lines if not under and (name := _solenoidal(line))}

@@ -50,7 +50,7 @@ def test_products_are_exact_convolutions_under_one_mask(dimension, points):
 @pytest.mark.parametrize(("dimension", "points"), GRIDS)
 def test_analysis_is_the_transpose_of_synthesis(dimension, points):
     random, modes = np.random.default_rng(1), Modes((points,) * dimension, (1.0,) * dimension, (0.0,) * dimension)
-    collocation = Collocation(si.Grid(modes.shape, length=modes.lengths))
+    collocation = Collocation(modes)
     pair = (
         collocation.transform(1),
         collocation.multiplier(random.standard_normal((3, 2, modes.count, 2)).view(complex)[..., 0]),
