@@ -114,7 +114,8 @@ class Graph:
             return self.pow(self.leaf("abs", operands[0]), self.literal(exponent * self.operations[operands[1]][1]))
         if name == "mul" and any(map(self._is_square, operands)):
             return self.mul(*(self._root(factor, exponent) for factor in operands))
-        if exponent % 1 == 0.5 and exponent < 2:
+        # A sum may be one of squares, whose root is a kink.
+        if name == "add" or (exponent % 1 == 0.5 and exponent < 2):
             return self.pow(self.leaf("sqrt", a), self.literal(2 * exponent))
         return self.leaf("pow", a, self.literal(exponent))
 

@@ -20,6 +20,8 @@ from .tracing import Trace
 _ODD_FUNCTIONS = ("sin", "tan", "sinh", "tanh", "arcsin", "arctan", "arcsinh", "arctanh")
 # The fluctuations need a bounded second derivative and no more, so u|u| needs no width.
 _SMOOTH_ENOUGH = 2
+# This is added under the root of a complex modulus, so that z/|z| has a value at zero. It leaves the kink a kink.
+UNDER_A_MODULUS = 1e-200
 
 
 @dataclass(frozen=True)
@@ -72,23 +74,23 @@ class _Finder:
             return self.graph.sub(*operands)
         return node if name == "sqrt" and self._squared(operands[0]) else None
 
-    def _is_negative(self, constant: Node) -> bool:
+    def _value(self, constant: Node) -> float:
         parameters = {("parameter", i): value for i, value in enumerate(self._trace.parameters)}
-        return bool(self.graph.evaluate([constant], parameters)[0] < 0)
+        return float(self.graph.evaluate([constant], parameters)[0])
 
     def _squared(self, node: Node) -> list[Node]:
         """What is squared in a sum of squares; nothing if the node is something else."""
         bases, pending = [], [node]
         while pending:
-            name, *operands = self.graph.operations[pending.pop()]
+            name, *operands = self.graph.operations[term := pending.pop()]
             constants = [operand for operand in operands if operand not in self._varying] if name == "mul" else []
             if name == "add":
                 pending += operands
-            elif len(constants) == 1 and not self._is_negative(constants[0]):
+            elif len(constants) == 1 and self._value(constants[0]) > 0:
                 pending += [operand for operand in operands if operand in self._varying]
             elif name == "pow" and self.graph.is_even(operands[1]):
                 bases.append(operands[0])
-            else:
+            elif term in self._varying or self._value(term) > UNDER_A_MODULUS:
                 return []
         return bases
 

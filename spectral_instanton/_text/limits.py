@@ -36,7 +36,7 @@ def _one_sided(values: Array) -> Array:
 
 
 def with_limits(function: Callable[[Array], Array], points: Array) -> Array:
-    """A function of points (dimension, count), with its limit wherever it is not a number but has one."""
+    """A function of points (dimension, …), with its limit wherever it is not a number but has one."""
     with np.errstate(all="ignore"):
         values = np.array(np.broadcast_to(function(points), points.shape[1:]))
         undefined = np.flatnonzero(np.isnan(values))
@@ -44,7 +44,7 @@ def with_limits(function: Callable[[Array], Array], points: Array) -> Array:
         steps = np.hstack([directions, -directions])[:, None, :, None] * _DISTANCES
         for chunk in np.array_split(undefined, len(undefined) // 256 + 1) if 0 < len(undefined) < _MOST_POINTS else ():
             around = points[:, chunk, None, None] + steps
-            sides = _one_sided(function(around.reshape(len(points), -1)).reshape(around.shape[1:]))
+            sides = _one_sided(np.broadcast_to(function(around), around.shape[1:]))
             # Opposite sides are added first, so that mirrored points get mirrored values to the last digit.
             limit = (sides[:, :2] + sides[:, 2:]).sum(axis=1) / 4
             agree = (np.abs(sides - limit[:, None]) <= _AGREEMENT * np.abs(limit[:, None])).all(axis=1)
@@ -70,9 +70,12 @@ def taylor_series(function: Callable[[Array], Array]) -> Series | None:
         values = function(_DISTANCES[:, None] * circle)
         coefficients = np.fft.fft(values) / _ON_A_CIRCLE
         shares = np.abs(coefficients) / np.abs(values).max(axis=1, keepdims=True)
-    converged = np.flatnonzero(shares[:, _DEGREE + 1 :].max(axis=1) < _ROUND_OFF)
-    if not len(converged) or (widest := converged[-1]) == len(_DISTANCES) - 1:
+    converged = shares[:, _DEGREE + 1 :].max(axis=1) < _ROUND_OFF
+    # Far beyond its poles a function may look like a polynomial again, so the first stretch of radii counts.
+    ends = np.flatnonzero(converged[:-2] & ~converged[1:-1] & ~converged[2:])
+    if not len(ends):
         return None
+    widest = ends[0]
     # On some smaller circle even a weak pole stands out from the round-off, which has all powers alike.
     poles, noise = shares[:widest, -8:].max(axis=1), shares[:widest, _DEGREE + 1 : -8].max(axis=1)
     if (poles > 1e6 * np.maximum(noise, 1e-16)).any():

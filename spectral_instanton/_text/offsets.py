@@ -8,6 +8,8 @@ from which the path starts.
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from .._physics.graph import Node
 from .algebra import IDENTITY, MEAN, Algebra, Operator, Product, Sum, constant
 
@@ -53,6 +55,7 @@ class Offsets:
             total = algebra.multiply(total, terms or {(IDENTITY, ((node, power),)): 1.0}, keep_offsets=False)
         return algebra.apply(operator, total)
 
+    @np.errstate(all="ignore")
     def _polynomial_slopes(self, side: Sum) -> dict[int, float]:
         """Of the powers and products of the unknowns themselves, by each of them."""
         slopes: dict[int, float] = {}
@@ -65,7 +68,7 @@ class Offsets:
             for varied, _ in factors:
                 slope = coefficient
                 for component, power in factors:
-                    value = self._near.get(component, 0.0)  # type: ignore[arg-type]
+                    value = np.float64(self._near.get(component, 0.0))  # type: ignore[arg-type]
                     slope *= power * value ** (power - 1) if component == varied else value**power
                 slopes[varied] = slopes.get(varied, 0.0) + slope  # type: ignore[index,arg-type]
         return slopes

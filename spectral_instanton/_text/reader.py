@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._physics.graph import FUNCTIONS
+from .._physics.kinks import UNDER_A_MODULUS
 from . import hints
 from .algebra import (
     DERIVATIVES,
@@ -48,6 +49,12 @@ class Scalar(NamedTuple):
 Value = Any  # a Scalar, or a list of values
 
 
+@functools.lru_cache(100)
+def _warn_once(message: str) -> None:
+    """A text is read many times."""
+    _log.warning("%s", message)
+
+
 def number(value: complex) -> Scalar:
     return Scalar(constant(value.real), constant(value.imag))
 
@@ -84,8 +91,9 @@ class Reader:
         # How often a noise was met, and the definitions that hold one, by their name and the entries of the noise.
         self.noises_met = 0
         self.noisy_definitions: dict[tuple[str, int], Value] = {}
-        # Parameters that have the name of a wavenumber, in a text where that means the wavenumber.
-        self._hidden: set[str] = set()
+        self.definitions: dict[str, Line] = {}
+        # In a function of the wavevector: the user's own names that are spelled like its components.
+        self._hidden: set[str] | None = None
         self._line = Line("", "", [])
         for name, value in parameters.items():
             names[name] = self._parameter(name, value)
@@ -101,12 +109,12 @@ class Reader:
         return Scalar(self.algebra.of_node(self.algebra.leaf(kind, detail)), {})
 
     def with_wavevector(self) -> "Reader":
-        """A reader of functions of k, kx, ky and kz, and of the parameters that are numbers."""
+        """A reader of functions of k, kx, ky and kz, with the definitions and the parameters that are numbers."""
         algebra = self.algebra
         k = [self.variable("axis", axis) for axis in range(algebra.dimension)]
         names = {f"k{axis}": part for axis, part in zip(AXES, k, strict=False)}
         names["k"] = Scalar(algebra.function("sqrt", self._dot(k, k).real), {})
-        hidden = names.keys() & self._parameters.keys()
+        hidden = names.keys() & {*self._parameters, *self.definitions}
         plain = {
             name: value
             for name, value in self._parameters.items()
@@ -114,6 +122,8 @@ class Reader:
         }
         reader = Reader(algebra, names, plain)
         reader._hidden = hidden
+        for name, line in self.definitions.items():
+            names.setdefault(name, functools.partial(reader.read, line, line.sides[1]))
         return reader
 
     def read(self, line: Line, node: ast.expr) -> Value:
@@ -150,6 +160,10 @@ class Reader:
             return self._name(node.id)
         if isinstance(node, ast.UnaryOp):
             return self.multiply(number(-1 if isinstance(node.op, ast.USub) else 1), self.value(node.operand))
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult):
+            left = self.value(node.left)
+            right = self._second_of_dot(left, node.right)
+            return self._dot(left, right) if shape_of(left) and shape_of(right) else self.multiply(left, right)
         if isinstance(node, ast.BinOp):
             if len(terms := summands(node)) > 1:
                 return self.add([self.multiply(number(sign), self.value(term)) for sign, term in terms])
@@ -183,6 +197,8 @@ class Reader:
     def _unknown(self, name: str) -> FormError:
         if name in _CALLS or name in _ON_A_GRID:
             return FormError(hints.for_missing_dt(name) or f"{name} needs its argument in brackets")
+        if name in (*AXES, "t") and self._hidden is not None:
+            return FormError(f"a function of the wavevector cannot depend on {name}: write that factor outside it")
         if name in AXES and "t" in self.names:
             return FormError(f"there is no axis {name}: model.points or model.dimension sets how many there are")
         if name.startswith("eta"):
@@ -193,9 +209,8 @@ class Reader:
         return unknown_name(name, self.names, f" {remedy}")
 
     def _name(self, name: str) -> Value:
-        if name in self._hidden:
-            self._hidden.remove(name)
-            _log.warning("in %s, %s is the wavenumber and not your parameter: rename that", self._line.text, name)
+        if name in (self._hidden or ()):
+            _warn_once(f"in {self._line.text}, {name} is the wavenumber, and not your own {name}: rename that")
         if name not in self.names and name.startswith("eta") and self.noise:
             self.noises_met += 1
             return self.noise(name, self.noise_entries)
@@ -283,8 +298,9 @@ class Reader:
         if not z.imaginary:
             return Scalar(algebra.function(name, z.real), {})
         if name == "abs":
-            # At zero the root has no derivative, and |u|u would have none either.
-            return Scalar(algebra.function("sqrt", algebra.add([self._squared_modulus(z), constant(1e-200)])), {})
+            return Scalar(
+                algebra.function("sqrt", algebra.add([self._squared_modulus(z), constant(UNDER_A_MODULUS)])), {}
+            )
         if name != "exp":
             raise FormError(f"{name} needs a real argument: write it with abs, exp, real and imag")
         turn = Scalar(algebra.function("cos", z.imaginary), algebra.function("sin", z.imaginary))
@@ -305,6 +321,11 @@ class Reader:
         if isinstance(left[0], list):
             return [self._dot(row, right) for row in left]
         return self.add([self.multiply(a, b) for a, b in zip(left, right, strict=True)])
+
+    def _second_of_dot(self, first: Value, node: ast.expr) -> Value:
+        """After a matrix, a noise has as many entries as that has columns."""
+        shape = shape_of(first)
+        return self.with_noise_entries(shape[1] if len(shape) == 2 else self.noise_entries, self._line, node)
 
     def _cross(self, times: Callable[[int, Value], Value], size: int, right: Value) -> Value:
         """In a plane, a scalar stands for a vector along z."""
@@ -350,6 +371,8 @@ class Reader:
             raise self._no_function(name, node.args)
         if name in self.names:
             raise FormError(f"{name} is a name of your own here: a product needs its *, and the function another name")
+        if name in _ON_A_GRID and self._hidden is not None:
+            raise FormError(f"{name} acts on fields, and cannot stand in a function of the wavevector")
         if name in _ON_A_GRID and name != "mean" and dimension <= {"dy": 1, "dz": 2}.get(name, 0):
             raise FormError(f"{name} needs a grid with this axis: give model.points, as a list for several axes")
         least, most = (_CALLS | _ON_A_GRID)[name]
@@ -365,8 +388,8 @@ class Reader:
         if name == "multiplier":
             return self._multiplier(*node.args)
         first = self.value(node.args[0])
-        if name == "dot" and len(shape := shape_of(first)) == 2:
-            return self._dot(first, self.with_noise_entries(shape[1], self._line, node.args[1]))
+        if name == "dot":
+            return self._dot(first, self._second_of_dot(first, node.args[1]))
         if name in ("dx", "dy", "dz"):
             if not 0 <= (order := self._whole(node.args[1]) if node.args[1:] else 1) <= 64:
                 raise FormError("the order of a derivative must lie between 0 and 64")
@@ -409,8 +432,8 @@ class Reader:
             return self._cross(
                 lambda axis, part: self.multiply(first[axis], part), len(first) * (len(shape_of(first)) == 1), second
             )
-        if name == "dot":
-            return self._dot(first, second)
         if name in ("maximum", "minimum"):
             return self._pair(functools.partial(self._extremum, name), first, second)
+        if name == "sum" and dimension and not isinstance(first, list):
+            _warn_once(f"in {self._line.text}, the sum of a scalar is that scalar: write mean to average over the box")
         return self.add(scalars(first)) if name == "sum" else each(lambda z: self._function(name, z), first)

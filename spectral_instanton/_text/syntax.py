@@ -15,8 +15,9 @@ from .hints import NOTATIONS
 
 MAX_LENGTH, MAX_LINES, MAX_DEPTH = 10_000, 20_000, 60
 _ALLOWED = (ast.BinOp, ast.UnaryOp, ast.Call, ast.Name, ast.Constant, ast.Subscript, ast.List, ast.Tuple)
-_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
-_SIGNS = str.maketrans("−–·⋅∗", "--***")
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.MatMult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
+# The raised dot is the product @, which is that of numbers, or the dot product of vectors.
+_SIGNS = str.maketrans("−–·⋅∗", "--@@*")
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _LOWERED = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
 
@@ -92,12 +93,8 @@ def _check(line: Line, node: ast.expr, depth: int) -> None:
         raise line.error(f"this is nested more than {MAX_DEPTH} deep: name parts of it in definitions", node)
     operator = getattr(node, "op", ast.Add())
     if not isinstance(node, _ALLOWED) or not isinstance(operator, _OPERATORS) or getattr(node, "keywords", None):
-        hint = (
-            "write dot(a, b) for this product"
-            if isinstance(operator, ast.MatMult)
-            else "only arithmetic, functions and indices are allowed"
-        )
-        raise line.error(hint + (": write sin(u), not np.sin(u)" if isinstance(node, ast.Attribute) else ""), node)
+        hint = ": write sin(u), not np.sin(u)" if isinstance(node, ast.Attribute) else ""
+        raise line.error(f"only arithmetic, functions and indices are allowed{hint}", node)
     value: Any = getattr(node, "value", None)
     if isinstance(node, ast.Constant) and (type(value) not in (int, float, complex) or not abs(value) < 1e300):
         raise line.error("a constant must be a finite number", node)

@@ -23,6 +23,7 @@ def sigma_of(lines, k=(), **options):
         (["dt(v) = -v + b", "b = 2*a", "a = eta"], 2 * np.eye(2)),
         (["dt(v) = [eta, eta]"], [[1], [1]]),
         (["dt(v) = dot(G, eta)"], G),
+        (["dt(v) = G @ eta"], G),
         (["dt(v) = dot(G, [eta1, eta2, eta3])"], G),
         (["dW = [eta1, eta2, eta3]", "dt(v) = dot(G, dW)"], G),
         (["dW = eta", "dt(v) = dot(G, dW)"], G),
@@ -73,7 +74,12 @@ def test_any_multiplier_acts_on_a_complex_field(symbol, function):
 
 @pytest.mark.parametrize(
     ("typed", "plain"),
-    [("u³ − 2·u⁻²", "u**3 - 2*u**-2"), ("mean([u, 3*u])", "2*u"), ("third*u + turn", "u/3 + 2*pi")],
+    [
+        ("u³ − 2·u⁻²", "u**3 - 2*u**-2"),
+        ("mean([u, 3*u])", "2*u"),
+        ("[u, 1]·[u, 2]", "u**2 + 2"),
+        ("third*u + turn", "u/3 + 2*pi"),
+    ],
 )
 def test_what_is_unambiguous_is_accepted(typed, plain):
     parameters = {"third": "1/3", "turn": "2*pi"}

@@ -62,6 +62,6 @@ def test_greek_letters_as_they_are_typed():
     micro, phi = "\u00b5", "\u03d5"
     equation = si.equations(f"dt({phi}) = -{micro}*{phi} + eta", parameters={micro: 3.0}, vectors={phi: 2})
     problem = si.Problem(equation, None, phi, initial={phi: [1, 2]})
-    assert problem.drift(problem.model.initial).tolist() == [3, 6]
+    assert problem.drift(problem.level.model.initial).tolist() == [3, 6]
     with pytest.raises(si.InputError, match="one letter"):
         si.equations("dt(u) = eta", parameters={phi: 1.0, "\u03c6": 2.0})

@@ -52,6 +52,7 @@ def test_diffusion_in_a_product_is_still_integrated_exactly(term):
         ("(1 - cos(u))/u**2", 0, [1 / 2, 0, -1 / 12]),
         ("1/tanh(u) - 1/u", 0, [0, 1 / 3, 0]),
         ("(u - 1)/log(u)", 1, [1, 1 / 2, -1 / 6]),
+        ("1/(1 + (2/u)**2)", 0, [0, 0, 1 / 2]),
         ("exp(u/sinh(u))", 0, [math.e, 0, -math.e / 3]),
     ],
 )
