@@ -112,7 +112,7 @@ class Reader:
         """A reader of functions of k, kx, ky and kz, with the definitions and the parameters that are numbers."""
         algebra = self.algebra
         k = [self.variable("axis", axis) for axis in range(algebra.dimension)]
-        names = {f"k{axis}": part for axis, part in zip(AXES, k, strict=False)}
+        names: dict[str, Any] = {f"k{axis}": part for axis, part in zip(AXES, k, strict=False)}
         names["k"] = Scalar(algebra.function("sqrt", self._dot(k, k).real), {})
         hidden = names.keys() & {*self._parameters, *self.definitions}
         plain = {
