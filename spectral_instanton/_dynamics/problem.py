@@ -98,7 +98,7 @@ class Problem(checks.Fixed):
         mesh = Mesh.even(
             1.0 if stationary else float(duration),
             _EXPECTED_STEPS if accuracy.auto_steps else int(steps),
-            exponential=accuracy.auto_steps or equation.form.space.needs_exponential_steps,
+            exponential=accuracy.auto_steps,
         )
         if correlation_time is not None:
             checks.positive("correlation_time", correlation_time)
@@ -112,6 +112,8 @@ class Problem(checks.Fixed):
         # Any state will do to relax from.
         initial = None if stationary and initial is None else as_initial(equation, given["initial"], -mesh.duration)
         equation = sorted_for(equation, initial)
+        if equation.form.needs_exponential_steps:
+            mesh = dataclasses.replace(mesh, exponential=True)
         setting = setting_of(equation, forcing, observable, random_initial, correlation_time)
 
         if accuracy.auto_points:

@@ -16,9 +16,9 @@ def require_defined_start(discrete: Discretisation) -> None:
     has_value, has_slope = discrete.space.all_finite(np.vstack([drift, slope]))
     # Only the choice of steps needs the slope at the very start.
     if not has_value or (not has_slope and discrete.level.accuracy.auto_steps):
+        missing = "derivative" if has_value else "value"
         raise ComputationError(
-            f"the equation has no {'derivative' if has_value else 'value'} in the initial state, as with log(0), 1/0 or "
-            "0/0: give an initial state where it has one (the default is zero), or write the formula without the "
-            "division",
+            f"the equation has no {missing} in the initial state, as with log(0), 1/0 or 0/0: give an initial state "
+            "where it has one (the default is zero), or write the formula without the division",
             "blow-up",
         )

@@ -59,6 +59,11 @@ class Form(Portable):
         """The fields that g depends on beside those of the state."""
         return np.zeros((0, *(1,) * self.space.dimension))
 
+    @property
+    def needs_exponential_steps(self) -> bool:
+        """An integrating factor does not keep a state at rest, but moves it by a share (ΛΔt)²/12 of its offset."""
+        return bool(self.space.needs_exponential_steps or (self.text and self.text.rests_at_an_offset))
+
     def coefficient_fields(self) -> Array:
         """The functions of the position in g, which a grid has to resolve."""
         given = self.given()

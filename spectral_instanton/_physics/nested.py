@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from .._core.arrays import Array
 from .._core.errors import InputError
@@ -93,9 +92,9 @@ class Nested:
             return (shares * fields).sum(axis=1, keepdims=True)
         shape = self._space.product_shape
         axes = tuple(range(1, 1 + len(shape)))
-        spectra = scipy.fft.rfftn(fields.reshape(-1, *shape), axes=axes)
+        spectra = np.fft.rfftn(fields.reshape(-1, *shape), axes=axes)
         spectra *= factors.conj() if transposed else factors
-        return scipy.fft.irfftn(spectra, shape, axes=axes).reshape(fields.shape)
+        return np.fft.irfftn(spectra, shape, axes=axes).reshape(fields.shape)
 
     def _padded(self, fields: Array) -> Array:
         padded = np.zeros((len(fields), fields.shape[1] + len(self._layers), fields.shape[2]))

@@ -54,7 +54,7 @@ def _ends_with_an_operator(node: ast.expr) -> bool:
             return _ends_with_an_operator(node.right)
         case ast.UnaryOp():
             return _ends_with_an_operator(node.operand)
-        case ast.Call(func=ast.Name(id="dot" | "cross")):
+        case ast.Call(func=ast.Name(id="dot" | "cross")) | ast.BinOp(op=ast.MatMult()):
             return True
     return isinstance(node, ast.Call) and getattr(node.func, "id", "") in _PREFIXES
 
@@ -98,6 +98,8 @@ def _bare(node: ast.expr) -> tuple[str, int]:
             return _latex(first) + "".join(terms), _SUM
         case ast.BinOp(op=ast.Mult()):
             return _product(node.left, _latex(node.right, _PRODUCT))
+        case ast.BinOp(op=ast.MatMult()):
+            return _call("dot", [node.left, node.right])
         case ast.BinOp(op=ast.Div()):
             return rf"\frac{{{_latex(node.left)}}}{{{_latex(node.right)}}}", _PRODUCT
         case ast.BinOp():

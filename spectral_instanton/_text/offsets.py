@@ -73,6 +73,24 @@ class Offsets:
                 slopes[varied] = slopes.get(varied, 0.0) + slope  # type: ignore[index,arg-type]
         return slopes
 
+    def _value(self, product: Product) -> float:
+        """Where the position, the time and all that is not uniform are zero."""
+        algebra = self._algebra
+        node = algebra.product_node(product)
+        leaves = {
+            leaf: np.float64(self._uniform(algebra.linear_terms(leaf) or {})) for leaf in algebra.leaves_of([node])
+        }
+        return float(algebra.values([node], leaves)[0])
+
+    def rests_at_an_offset(self, side: Sum) -> bool:
+        """Whether the linear part is as large as a constant term, and the state is nearly at rest nonetheless."""
+        constant_term = abs(side.get((IDENTITY, ()), 0.0))
+        linear = self._uniform({key: c for key, c in side.items() if isinstance(key[1], int)})
+        if not 0 < _CANCELLED * constant_term < abs(linear):
+            return False
+        products = [(c, atom) for (op, atom), c in side.items() if op == IDENTITY and not isinstance(atom, int)]
+        return abs(linear + sum(c * self._value(product) for c, product in products)) < _CANCELLED * constant_term
+
     def with_true_linear_part(self, side: Sum) -> Sum:
         """The same sum. Its linear terms are those that should be integrated exactly."""
         algebra, parts = self._algebra, []

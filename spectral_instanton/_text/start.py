@@ -33,8 +33,12 @@ def sorted_for(equation: Equation, initial: Any) -> Equation:
         return equation
     system = System(dataclasses.replace(form.text, near=near))
     sides = system.sides()
-    before, after = (Offsets(system.algebra, state) for state in (form.text.near, near))
-    if all(before.with_true_linear_part(side) == after.with_true_linear_part(side) for side in sides):
+    offsets = Offsets(system.algebra, near)
+    before = list(map(Offsets(system.algebra, form.text.near).with_true_linear_part, sides))
+    after = list(map(offsets.with_true_linear_part, sides))
+    rests_at_an_offset = any(map(offsets.rests_at_an_offset, after))
+    if before == after and rests_at_an_offset == form.text.rests_at_an_offset:
         return equation
+    system.text = dataclasses.replace(system.text, rests_at_an_offset=rests_at_an_offset)
     other = sorted_form(Split(system, sides), getattr(form.space, "grid", None))
     return equation_of(type(equation), dataclasses.replace(other, observables=form.observables))

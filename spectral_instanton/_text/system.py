@@ -29,7 +29,8 @@ _DEEPEST_DEFINITION = 40
 class Text:
     """Equations with what they need to be read. `vectors` gives the entries of each.
 
-    `near` is the mean of each component in the state from which the paths start, once that is known.
+    `near` is the mean of each component in the state from which the paths start, once that is known. If that state
+    `rests_at_an_offset`, the linear part is large there, and a constant balances it.
     """
 
     equations: tuple[str, ...]
@@ -39,6 +40,7 @@ class Text:
     complex: tuple[str, ...] = ()
     calculus: str | None = None
     near: tuple[float, ...] = ()
+    rests_at_an_offset: bool = False
 
     @property
     def definitions(self) -> list[str]:
@@ -120,7 +122,6 @@ class System:
         self._definitions = [line for line, under in lines if not under and line not in projected.values()]
         self._open: list[str] = []
         self._noise_shapes: set[tuple[str, int]] = set()
-        self.defined: set[str] = set()
         for line in self._definitions:
             self._define(line)
 
@@ -161,7 +162,7 @@ class System:
         self._check_name(name := line.sides[0].id, line)
         if name in self.reader.names:
             raise line.error(f"{name} is defined twice, or is an unknown", line.sides[0])
-        self.defined.add(name)
+        self.reader.definitions[name] = line
 
         def read() -> Value:
             if name in self._open:
@@ -204,11 +205,21 @@ class System:
             self._forget_noises(dict(itertools.islice(self.noises.items(), known[0])), known[1])
         return reader.with_noise_entries(choices[0], line, term)
 
+    def _is_a_symbol(self, line: Line) -> bool:
+        """Whether a definition is a function of the wavevector, which a multiplier can use."""
+        with contextlib.suppress(InputError, FormError):
+            return self.reader.with_wavevector().read(line, line.sides[1]) is not None
+        return False
+
     def _check_definitions(self) -> None:
         """In their order, so that none has to wait for an earlier one. Their noises get a shape where they are used."""
         choices = [0, *self.text.vectors.values(), self.text.dimension]
         for line in self._definitions:
-            self._fitting(line, line.sides[0], choices, lambda value: True)
+            try:
+                self._fitting(line, line.sides[0], choices, lambda value: True)
+            except InputError as error:
+                if not self._is_a_symbol(line):
+                    raise error from None
         self._forget_noises({}, set())
 
     def _side(self, line: Line, side: ast.expr, entries: int, siblings: int) -> Value:
@@ -222,7 +233,7 @@ class System:
             choices = [entries, *(size for size in (siblings, self.text.dimension) if size)]
             # A bare u*eta may be meant entry by entry, so it is not taken for one noise without a word.
             names = {getattr(part, "id", "") for part in ast.walk(term)}
-            if names & {"curl", "grad", "cross", *self.defined}:
+            if names & {"curl", "grad", "cross", *reader.definitions}:
                 choices.append(0)
             value = self._fitting(line, term, choices, lambda v: not self.text.dimension or shape_of(v) == shape)
             terms.append(reader.multiply(number(sign), value))

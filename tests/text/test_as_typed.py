@@ -49,6 +49,13 @@ def test_operators_ask_for_the_shape_of_a_noise(lines, vectors, expected):
     np.testing.assert_array_equal(sigma_of(lines, [2, 3], points=[8, 8], vectors=vectors), expected)
 
 
+def test_a_definition_means_its_text_in_a_multiplier_too():
+    lines = ["width = 2", "kernel = exp(-width*k**2)", "dt(u) + multiplier(kernel, u) = eta"]
+    assert si.equations(lines, points=8).form.linear(np.array([1.0])).item() == pytest.approx(np.exp(-2))
+    with pytest.raises(si.InputError, match="unknown name 'k'"):
+        si.equations([*lines[:2], "dt(u) = kernel*u + eta"], points=8)
+
+
 def test_one_noise_cannot_have_two_shapes():
     with pytest.raises(si.InputError, match="use two noises"):
         si.equations(["f = eta", "dt(a) = f", "dt(v) = f"], vectors={"v": 2})

@@ -115,10 +115,19 @@ def test_a_quotient_with_its_modulus_is_a_step(step):
     assert [kink.smoothness for kink in si.equations(f"dt(u) = {step} + eta").form.pointwise.kinks] == [0]
 
 
-def test_samples_in_millivolts_rest_where_they_should():
-    equation = si.equations("dt(V) = -(V + 65)*(V + 50)*(V - 20)/100 + eta")
-    problem = si.Problem(equation, None, "V", initial=-65.0, steps=50)
+@pytest.mark.parametrize(
+    "drift", ["-(V + 65)*(V + 50)*(V - 20)/100", "-(V**3 + 95*V**2 + 950*V - 65000)/100", "-(V + 65)/0.1"]
+)
+def test_samples_in_millivolts_rest_where_they_should(drift):
+    problem = si.Problem(si.equations(f"dt(V) = {drift} + eta"), None, "V", initial=-65.0, steps=50)
     assert si.sample_direct(problem, 1e-6, 20).moments["mean"][0] == pytest.approx(-65, abs=1e-3)
+
+
+def test_a_large_offset_changes_nothing_with_given_steps():
+    line = "dt(u) = -(u - a) - (u - a)**3 + eta"
+    problems = {a: si.Problem(si.equations(line, parameters={"a": a}), None, "u", initial=a) for a in (0.0, 1e6)}
+    plain, shifted = (si.find_instanton(problem, a + 1).action for a, problem in problems.items())
+    assert shifted == pytest.approx(plain, rel=1e-5)
 
 
 def test_a_species_that_starts_at_zero():
