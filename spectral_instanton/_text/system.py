@@ -218,7 +218,7 @@ class System:
             try:
                 self._fitting(line, line.sides[0], choices, lambda value: True)
             except InputError as error:
-                if not self._is_a_symbol(line):
+                if not (self.text.dimension and self._is_a_symbol(line)):
                     raise error from None
         self._forget_noises({}, set())
 

@@ -56,6 +56,11 @@ def test_a_definition_means_its_text_in_a_multiplier_too():
         si.equations([*lines[:2], "dt(u) = kernel*u + eta"], points=8)
 
 
+def test_a_faulty_definition_is_named_even_if_nothing_uses_it():
+    with pytest.raises(si.InputError, match="equation 1: unknown name 'b'"):
+        si.equations(["a = 2*b", "dt(u) = eta"])
+
+
 def test_one_noise_cannot_have_two_shapes():
     with pytest.raises(si.InputError, match="use two noises"):
         si.equations(["f = eta", "dt(a) = f", "dt(v) = f"], vectors={"v": 2})
