@@ -8,6 +8,7 @@ from typing import Any
 import lazy_loader
 
 from ._core.display import Shown as _Shown
+from ._core.memory import collector_paused as _collector_paused
 from ._core.version import __version__ as __version__
 
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
@@ -30,7 +31,8 @@ _Shown.converter = _dataset
 
 
 def __getattr__(name: str) -> Any:
-    value = _load(name)
+    with _collector_paused():
+        value = _load(name)
     # From a script's first use on, since one rank can fail long before the first message is sent.
     from ._core.parallel import abort_on_uncaught_exception
 

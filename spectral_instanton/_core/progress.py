@@ -1,13 +1,18 @@
 """A bar on a terminal or in a notebook, and plain lines in a log that asks for them."""
 
+import contextlib
 import functools
 import logging
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 _log = logging.getLogger("spectral_instanton")
+
+# Seconds for which work goes on without a word.
+_PATIENCE = 1.0
 
 
 def _screen() -> Any:
@@ -16,13 +21,40 @@ def _screen() -> Any:
     return sys.stdout if hasattr(shell, "kernel") else sys.stderr if sys.stderr and sys.stderr.isatty() else None
 
 
+def _write(line: str, stream: Any) -> None:
+    """Above the bar, if there is one."""
+    if "tqdm" in sys.modules:
+        sys.modules["tqdm"].tqdm.write(line, stream)
+    else:
+        stream.write(line + "\n")
+    stream.flush()
+
+
 @functools.cache
-def announce_compilation() -> None:
-    message = "compiling, which takes up to half a minute the first time"
+def _say_once(message: str) -> None:
     if _log.isEnabledFor(logging.INFO):
         _log.info(message)
     elif screen := _screen():
-        print(message, file=screen, flush=True)
+        _write(message, screen)
+
+
+def announce_compilation() -> None:
+    _say_once("compiling, which takes about ten seconds the first time")
+
+
+@contextlib.contextmanager
+def waiting_for(activity: str) -> Iterator[None]:
+    """Say what is going on inside this block, if it takes long enough for someone to wonder."""
+    if not (_screen() or _log.isEnabledFor(logging.INFO)):
+        yield
+        return
+    timer = threading.Timer(_PATIENCE, _say_once, [activity])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
 
 
 class Progress:
@@ -39,7 +71,7 @@ class Progress:
         if screen:
             from tqdm import tqdm
 
-            style: Any = {"unit": "", "unit_scale": total > 9999, "leave": False, "delay": 0 if lines else 1}
+            style: Any = {"unit": "", "unit_scale": total > 9999, "leave": False, "delay": 0 if lines else _PATIENCE}
             self._bar = tqdm(total=total, initial=self._last, desc=unit, file=screen, **style)
 
     def update(self, final: bool = False) -> None:
@@ -75,9 +107,4 @@ class LogHandler(logging.Handler):
             if record.getMessage() in self._readings:
                 return
             self._readings.add(record.getMessage())
-        line = ("warning: " if record.levelno == logging.WARNING else "") + record.getMessage()
-        if "tqdm" in sys.modules:
-            sys.modules["tqdm"].tqdm.write(line, sys.stderr)
-        else:
-            sys.stderr.write(line + "\n")
-        sys.stderr.flush()
+        _write(("warning: " if record.levelno == logging.WARNING else "") + record.getMessage(), sys.stderr)

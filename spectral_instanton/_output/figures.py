@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
 
 from .._analysis.density import Density
 from .._analysis.results import Results
@@ -20,6 +21,9 @@ from .tables import Row
 _LN10 = math.log(10)
 # Densities further than this many decades below the peak are off the figure, unless all curves go there.
 _DECADES = 30
+_MOST_INTERVALS = 6
+# From an axis down to its label, past one line of tick labels.
+_LABEL_INCHES = 0.3
 _DENSITY, _CIRCLES = "probability density ρ(a)", {"fmt": "o", "ms": 3, "mfc": "none", "lw": 0.7}
 
 
@@ -28,7 +32,12 @@ def new_figure(columns: int = 1, rows: int = 1, **options: Any) -> tuple[Figure,
     width, height = 1.2 + 4.2 * columns, 1.2 + 2.8 * rows
     margins = {"left": 0.9 / width, "right": 1 - 0.25 / width, "bottom": 0.6 / height, "top": 1 - 0.6 / height}
     figure = Figure((width, height), dpi=110)
-    return figure, figure.subplots(rows, columns, gridspec_kw=margins | {"wspace": 0.3, "hspace": 0.06}, **options)
+    panels = figure.subplots(rows, columns, gridspec_kw=margins | {"wspace": 0.3, "hspace": 0.06}, **options)
+    for axes in figure.axes:
+        # Ticks take most of the time of drawing. A label without a fixed place would have them laid out once more.
+        axes.locator_params(nbins=_MOST_INTERVALS)
+        axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, figure, y=-_LABEL_INCHES))
+    return figure, panels
 
 
 def label_powers(axis: Any) -> None:
