@@ -1,5 +1,6 @@
 """From points to densities, tail probabilities and moments."""
 
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +12,7 @@ from .._core import checks
 from .._core.arrays import Array, finite_array
 from .._core.display import Shown
 from .._core.errors import InputError
+from .._core.splines import Hermite, akima
 from .._sampling.estimate import log_gaussian_factor
 from .point import SLOPE, Point
 
@@ -61,8 +63,6 @@ class Density(Shown):
     """
 
     def __init__(self, points: list[Point], noise: float) -> None:
-        from scipy.interpolate import Akima1DInterpolator, CubicHermiteSpline  # slow to import
-
         self.noise = checks.positive("noise", noise)
         if np.size(points[0].target) > 1:
             raise InputError("a smooth density needs a scalar observable")
@@ -74,8 +74,8 @@ class Density(Shown):
         targets, action, slope = np.array([[p.target, p.action, p.slope] for p in distinct]).T
         self._knots, self._slopes = targets[good], slope[good]
         self._failed = targets[~good & (targets > self._knots[0]) & (targets < self._knots[-1])]
-        self._action = CubicHermiteSpline(self._knots, action[good], slope[good], extrapolate=False)
-        self._rest = Akima1DInterpolator(self._knots, (values + action / noise)[good], method="makima")
+        self._action = Hermite(self._knots, action[good], slope[good])
+        self._rest = akima(self._knots, (values + action / noise)[good])
 
     @property
     def span(self) -> tuple[float, float]:
@@ -92,10 +92,10 @@ class Density(Shown):
         """The term of fourth order in the action that the spline leaves out, as the neighbouring targets suggest it."""
         x, count = self._knots, len(self._knots) - 1
         own, quartic = np.arange(count), np.zeros(count)
-        cubics = self._action.c
+        cubics = self._action.coefficients
         for neighbour in (own - 1, own + 2):
             place = x[neighbour % (count + 1)]
-            miss = self._action(place) - np.polynomial.polynomial.polyval(place - x[:-1], cubics[::-1], tensor=False)
+            miss = self._action(place) - np.polynomial.polynomial.polyval(place - x[:-1], cubics, tensor=False)
             with np.errstate(all="ignore"):
                 term = np.where(
                     (neighbour >= 0) & (neighbour <= count), miss / ((place - x[:-1]) * (place - x[1:])) ** 2, 0
@@ -115,6 +115,7 @@ class Density(Shown):
         with np.errstate(invalid="ignore"):
             return np.logaddexp.reduce(values, axis=-1)
 
+    @functools.cached_property
     def _quadrature(self) -> tuple[Array, Array]:
         """Nodes and probabilities over the part of the range that holds any weight."""
         a = np.unique(np.linspace(self._knots[:-1], self._knots[1:], 200))
@@ -124,25 +125,33 @@ class Density(Shown):
         middles = (edges[1:] + edges[:-1]) / 2
         return middles, np.exp(self._bridged(middles)) * (edges[1] - edges[0])
 
+    @functools.cached_property
+    def _interpolation_errors(self) -> Array:
+        """How much the next order of the action would change each probability of the quadrature."""
+        a, weights = self._quadrature
+        with np.errstate(all="ignore"):
+            return weights * np.abs(np.expm1(np.minimum(-self._next_order(a) / self.noise, 50)))
+
     def moment(self, order: int, about: float = 0.0) -> tuple[float, list[str]]:
         """⟨(O − about)ⁿ⟩ of the normalised density, and warnings if the targets do not reach far enough."""
         order = checks.count("order", order, 0, 64)
-        a, weights = self._quadrature()
+        a, weights = self._quadrature
         ends, outward = self._knots[[0, -1]], self._slopes[[0, -1]] * [-1, 1]
         # Beyond an end, the integrand falls about exponentially at its rate there.
         rates = outward / self.noise - order / np.maximum(np.abs(ends - about), 1e-300)
         beyond = np.abs(ends - about) ** order * np.exp(self._bridged(ends)) / np.maximum(rates, 1e-200)
         short = (rates <= 0) & (self._bridged(ends) > -600) | (outward <= 0)
-        short |= beyond > _MISSING_LIMIT * (weights @ np.abs(a - about) ** order)
+        powers = np.abs(a - about) ** order
+        # Sums, not dot products: BLAS would wake its threads, which takes far longer on a busy machine.
+        size = np.sum(weights * powers)
+        short |= beyond > _MISSING_LIMIT * size
         warnings = [
             f"the targets end too early for the moment of order {order}: add targets {side} {end:g}"
             for side, end, lacking in zip(("below", "above"), ends, short, strict=True)
             if lacking
         ]
-        powers = np.abs(a - about) ** order
-        with np.errstate(all="ignore"):
-            changes = weights * np.abs(np.expm1(np.minimum(-self._next_order(a) / self.noise, 50)))
-        if changes @ powers > _INTERPOLATION_LIMIT * (weights @ powers):
+        changes = self._interpolation_errors
+        if np.sum(changes * powers) > _INTERPOLATION_LIMIT * size:
             where = a[(changes * powers).argmax()]
             warnings.append(
                 f"the targets are too few for the moment of order {order} at this noise: add targets near {where:.3g}"
@@ -150,7 +159,7 @@ class Density(Shown):
         if len(self._failed):
             warnings.append(f"the density is interpolated across {len(self._failed)} failed targets")
         with np.errstate(invalid="ignore"):
-            return float(weights @ (a - about) ** order / weights.sum()), warnings
+            return float(np.sum(weights * (a - about) ** order) / weights.sum()), warnings
 
     def cumulant(self, order: int) -> tuple[float, list[str]]:
         """The cumulant of this order, and the warnings of the moments that it is made of."""
@@ -187,7 +196,7 @@ class Density(Shown):
             value, doubts = self.moment(order, mean)
             central.append(np.float64(value))
             warnings = warnings or doubts
-        normalisation = float(self._quadrature()[1].sum())
+        normalisation = float(self._quadrature[1].sum())
         if abs(normalisation - 1) > 0.05:
             warnings.append(
                 f"the density integrates to {normalisation:.3g}: the noise is too strong, or the targets too few"
