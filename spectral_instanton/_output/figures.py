@@ -169,7 +169,7 @@ def sampling_figure(results: Results, rows: list[Row], path: Path) -> None:
 def moments_figure(rows: list[Row], path: Path) -> None:
     figure, panels = new_figure(2)
     for axes, name in zip(panels, ("skewness", "flatness"), strict=True):
-        for source, marker in (("instantons", "o-"), ("direct", "s")):
+        for source, marker in (("instantons", "o-"), ("direct", "s"), ("mixture", "D")):
             own = sorted((row for row in rows if row["source"] == source), key=lambda row: row["noise"])
             if own:
                 noise, values = np.log10([row["noise"] for row in own]), np.array([row[name] for row in own])
