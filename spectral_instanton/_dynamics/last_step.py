@@ -32,6 +32,8 @@ _VISIBLE = 4.0
 _LIMIT = 1e-3
 # The responses are differences for a noise that is weaker by this factor, so that they are linear.
 _WEAKER = 1e-3
+# The loss is taken from a step that is shorter by up to this factor.
+_SHORTER = 64
 # The rectified part is summed at so many times.
 _NODES = 9
 # The measurement may take so many steps of single coordinates, which is about a second.
@@ -47,10 +49,13 @@ def _graded(length: float, rate: float) -> Array:
 
 
 def with_graded_end(mesh: Mesh, rate: float) -> Mesh:
-    """With a last step that resolves this rate, if it is too fast for halving to do so."""
-    if rate * mesh.lengths[-1] <= _VISIBLE / 2:
+    """With last steps that shrink until they resolve this rate, unless they do so already."""
+    if rate * mesh.lengths[-1] <= 1:
         return mesh
-    return dataclasses.replace(mesh, lengths=np.append(mesh.lengths[:-1], _graded(mesh.lengths[-1], rate)))
+    # The first graded step is then as long as the one before it.
+    replaced = round(_RATIO / (_RATIO - 1))
+    graded = _graded(mesh.lengths[-replaced:].sum(), rate)
+    return dataclasses.replace(mesh, lengths=np.append(mesh.lengths[:-replaced], graded))
 
 
 def _responses(path: Path, lengths: Array, noise: float) -> Array:
@@ -64,7 +69,10 @@ def _responses(path: Path, lengths: Array, noise: float) -> Array:
 
 def _lost_covariance(path: Path, length: float, noise: float) -> tuple[Array, Array]:
     """What a step of this length lacks, as rows d and signs of Σ ± d dᵀ."""
-    parts = _responses(path, _graded(length, path.discrete.model.linear.gap), noise)
+    rate = path.discrete.model.linear.gap
+    # A shorter step that is still long for the fast unknowns loses as much, without the error of the slow ones.
+    length = max(length / _SHORTER, min(length, _SHORTER / rate))
+    parts = _responses(path, _graded(length, rate), noise)
     whole = _responses(path, np.array([length]), noise)
     return np.vstack([parts, whole]), np.repeat([1.0, -1.0], [len(parts), len(whole)])
 

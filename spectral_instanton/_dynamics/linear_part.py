@@ -85,7 +85,8 @@ class LinearPart:
 
         damping = self._distinct.real[diagonal]
         for (amplitudes, _), block in zip(blocks, self._blocks, strict=True):
-            damping[amplitudes] = block.values.real.mean(axis=1)[block.index].repeat(parts)
+            by_mode = block.dampings[block.index].reshape(-1, len(amplitudes), parts)
+            damping[amplitudes] = by_mode.transpose(1, 0, 2).reshape(len(amplitudes), -1)
         self.damping = damping.ravel()
         fastest = max(np.abs(values.real).max() for values in (self._distinct, *(b.values for b in self._blocks)))
         paces = np.r_[self._paces(blocks, parts, diagonal.shape[1], noise), fastest]

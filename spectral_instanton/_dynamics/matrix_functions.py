@@ -4,9 +4,10 @@ A matrix is treated through its eigenvectors where those are accurate. Where eig
 drowns in the round-off of a fast one, the functions are summed as series for a tiny step, which is then doubled.
 """
 
+import collections
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,6 +124,14 @@ class Matrices:
         self._vectors[self._defective] = np.eye(matrices.shape[1])
         self._inverses = np.linalg.inv(self._vectors)
         self._fastest = np.abs(self.values).max(axis=1)
+        self._last: tuple[bytes, Any] = b"", None
+
+    @property
+    def dampings(self) -> Array:
+        """Of each coordinate: its own entry, as far as the block has such a rate."""
+        rates = self.values.real
+        own = self.distinct.diagonal(axis1=1, axis2=2)
+        return np.clip(own, rates.min(axis=1, keepdims=True), rates.max(axis=1, keepdims=True))
 
     def _needs_doubling(self, duration: float) -> Array:
         slowest = np.maximum(np.abs(self.values).min(axis=1), 1 / duration)
@@ -140,8 +149,12 @@ class Matrices:
         return np.where(np.abs(damping) > _WORST_CONDITION * _ROUND_OFF * self._fastest[which], damping, 0.0)
 
     def _by_doubling(self, which: Array, lengths: Array, noise: bool) -> Array:
-        for functions in self._doublings(which, lengths):
-            decayed, phi_1, phi_2 = functions
+        # The weights and the noise of a mesh are asked for in turn.
+        key, functions = self._last
+        if key != (asked := which.tobytes() + lengths.tobytes()):
+            functions = collections.deque(self._doublings(which, lengths), maxlen=1)[0]
+            self._last = asked, functions
+        decayed, phi_1, phi_2 = functions
         identity = np.broadcast_to(np.eye(decayed.shape[-1]), decayed.shape)
         if not noise:
             return np.stack([identity - decayed, phi_1, phi_2, identity], axis=1)

@@ -53,7 +53,7 @@ def test_the_exponential_keeps_slow_rates_in_any_units(seed):
     assert flow == pytest.approx(propagators(drift, 0 * drift, 0.3)[0], abs=1e-10)
 
 
-@pytest.mark.parametrize("fast", [1e2, 1e4])
+@pytest.mark.parametrize("fast", [1e2, 1e4, 1e9, 1e15])
 @pytest.mark.parametrize(
     ("system", "weights"),
     [(chain, [0, 0, 1]), (bead, [1, 0]), (twins, [1, 0, 1]), (ringing, [1, 1, 0]), (one_noise, [1, 1])],
@@ -105,8 +105,8 @@ def test_the_steps_of_a_film_do_not_depend_on_its_grid():
 
 def test_bounded_steps_have_exact_derivatives_and_agree_with_explicit_ones():
     bounded = film(16, duration=0.5, steps="auto", tolerance=1e-3)
-    assert bounded.model.linear.is_bounded
-    discrete = Discretisation(bounded)
+    assert bounded.level.model.linear.is_bounded
+    discrete = Discretisation(bounded.level)
     noise, direction = 0.01 * np.random.default_rng(0).standard_normal((2, discrete.noise_size))
     ahead, behind = (Path(discrete, noise + sign * 1e-4 * direction).value for sign in (1, -1))
     assert Path(discrete, noise).gradient @ direction == pytest.approx((ahead - behind) / 2e-4, rel=1e-7)
@@ -118,4 +118,32 @@ def test_bounded_steps_have_exact_derivatives_and_agree_with_explicit_ones():
 
 
 def test_advection_gets_no_bound():
-    assert not si.Problem(si.burgers(16), si.mexican_hat(), "value", initial="sin(x)").model.linear.is_bounded
+    assert not si.Problem(si.burgers(16), si.mexican_hat(), "value", initial="sin(x)").level.model.linear.is_bounded
+
+
+def lost(point):
+    return next(finding.value for finding in point.findings if finding.kind == "fast-unknowns")
+
+
+def test_given_steps_measure_the_variance_that_a_fast_unknown_lacks():
+    drift, chi = twins(1e10)
+    seen, unseen = (si.solve(linear_problem(drift, chi, weights=w), [1.0])[0] for w in ([1, 0, 1], [1, 0, 0]))
+    assert "faster than the step" in seen.warnings[0]
+    assert lost(seen) == pytest.approx(0.25 / (0.5 / seen.action), rel=0.02)
+    assert not unseen.warnings
+
+
+def test_the_kinetic_energy_of_a_light_particle_is_missed_with_a_warning():
+    """Its mean ε/2 belongs in the prefactor, and no step that is long beside the mass gives any of it."""
+    particle = si.equations(["dt(q) = v", "m*dt(v) = -q - v + eta"], parameters={"m": 1e-9})
+    point = si.solve(si.Problem(particle, None, "q + integral(m*v**2)"), [1.0])[0]
+    assert "faster than the step" in point.warnings[0]
+    assert lost(point) == pytest.approx(point.slope / 2, rel=0.02)
+
+
+@pytest.mark.parametrize(("fast", "warns"), [(1e8, False), (1e14, True)])
+def test_a_fast_exchange_is_right_or_warns(fast, warns):
+    drift, chi = [[-fast - 1, fast], [fast, -fast]], np.diag([1.0, 0])
+    point = si.solve(linear_problem(drift, chi, weights=[1, 1], steps="auto"), [1.0])[0]
+    assert any("rounding" in text for text in point.warnings) == warns
+    assert warns or point.action == pytest.approx(0.5 / -math.expm1(-1), rel=1e-4)
