@@ -6,20 +6,33 @@ observable forgets. Refinement then doubles the window for each target until the
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.arrays import Array, norm
 from .._core.errors import InputError
-from . import sweeps
 from .discretisation import Discretisation
+from .last_step import with_graded_end
 from .level import Level
 from .mesh import Mesh
 from .model import Model, Models
 from .path import Path
+from .rest import DOUBLINGS, MOST_STEPS, NO_DENSITY, field_sizes, short_time, stable_state
 
-_MOST_STEPS, _DOUBLINGS = 2**15, 60
-_NONE = "there is no stationary density about a stable state"
+# The observable has forgotten the first half of a window if that adds only this share to its variance.
+_FORGOTTEN = 1e-11
+# A response that still grows by this factor belongs to a slow mode, which may reach the observable later, or to a
+# neutral one that never does. It is followed for so many doublings of the time, while so many steps suffice.
+_STILL_GROWING = 1.01
+_DOUBLINGS_FOR_A_WEAK_MODE = 50
+_STEPS_FOR_A_WEAK_MODE = 256
+# A forcing is weak while the response is linear to this share.
+_LINEAR = 1e-2
+# Steps need not keep a symmetry exactly, so it is tested on so many times more of them.
+_STEPS_FOR_A_TURN = 16
+# A response that grows by this factor from one half of a window to the next is unstable.
+_UNSTABLE = 1e3
 
 
 def require_steady(model: Model, random_initial: bool) -> None:
@@ -32,115 +45,126 @@ def require_steady(model: Model, random_initial: bool) -> None:
         raise InputError(f"the stationary density (duration = inf) {reason}")
 
 
-def _sizes(model: Model, state: Array) -> Array:
-    return np.sqrt(model.space.by_field(state**2).sum(axis=-1))
+class _Memory(NamedTuple):
+    """How the steps of a window add to the `variances` of O about the stable state.
 
-
-def _on_even_steps(level: Level, duration: float, steps: int) -> Discretisation:
-    return Discretisation(level.with_mesh(Mesh.even(duration, steps, exponential=True)))
-
-
-def short_time(level: Level) -> float:
-    """About the shortest in the problem, or else any."""
-    model = level.model
-    discrete = Discretisation(level.with_mesh(Mesh.even(1.0, 1)))
-    direction = model.probe - model.initial
-    change = model.linear.apply(direction) + discrete.operator(
-        sweeps.TANGENT, direction, discrete.base_at(model.initial)
-    )
-    return 0.1 * norm(direction) / norm(change) if 0 < norm(change) < math.inf else 1.0
-
-
-def stable_state(level: Level, start: Array | None = None) -> Array:
-    """Where a state, by default the initial one, goes without noise, in stretches of doubling length."""
-    model = level.model
-    state = model.initial if start is None else start
-    duration, steps, reach = short_time(level), 8, _sizes(model, 0 * model.initial)
-
-    def run(count: int, factor: float = 1.0) -> Array:
-        end = factor * state[None]
-        sweeps.forward(_on_even_steps(level, duration, count).step, end, sweeps.NO_ROWS, 0, count, sweeps.NO_TAPE)
-        return end[0]
-
-    with np.errstate(all="ignore"):
-        # A field that rests at zero still gets the round-off of the others.
-        blur = np.nan_to_num(_sizes(model, run(steps, 1 + 1e-11) - run(steps)), posinf=0)
-        for _ in range(_DOUBLINGS):
-            coarse, fine = run(steps), run(2 * steps)
-            while not (
-                _sizes(model, fine - coarse) <= blur + 1e-4 * np.maximum(reach, _sizes(model, fine - state))
-            ).all():
-                if (steps := 2 * steps) > _MOST_STEPS:
-                    raise InputError(f"{_NONE}: without noise, the initial state keeps moving or blows up")
-                coarse, fine = fine, run(2 * steps)
-            moved, state, duration = _sizes(model, fine - state), fine, 2 * duration
-            reach = np.maximum(reach, moved)
-            if (moved <= 1e-8 * reach + blur + 1e-13 * _sizes(model, state)).all():
-                return state
-    raise InputError(f"{_NONE}: without noise, the initial state keeps moving")
-
-
-class _Memory:
-    """How the steps of a window add to the variance of O, about the stable state and in the next order.
-
-    That order is the change of ∇F under a weak steady forcing. It shows what O feels only through a nonlinearity.
+    At each of the `times`, `linear` is the largest share of a variance that is forced before. `whole` includes the
+    next order: the change of ∇F under a weak steady forcing, which shows what O feels only through a nonlinearity.
+    `growth` is that of each field's response from the first half of the window to the second.
     """
 
-    def __init__(self) -> None:
-        self._strength = 1e8
+    times: Array
+    variances: Array
+    linear: Array
+    whole: Array
+    growth: Array
+
+    def before(self, shares: Array, part: float) -> float:
+        """The share of this first part of the window."""
+        return float(np.interp((1 - part) * self.times[0], self.times, shares))
+
+    def age_at(self, shares: Array, share: float) -> float:
+        """How long before the end only so much has been forced."""
+        return -float(np.interp(math.log(share), np.log(shares + 1e-300), self.times))
+
+    def agrees_with(self, other: "_Memory") -> bool:
+        return np.allclose(np.r_[other.variances, other.growth], np.r_[self.variances, self.growth], rtol=0.1, atol=0)
+
+
+class _Prober:
+    """Forces the stable state in windows of any length. It remembers the strength that was weak enough."""
+
+    def __init__(self, level: Level) -> None:
+        self._level = level
+        self._strength = 1e12
+
+    def _free_path(self, duration: float, steps: int) -> Path:
+        mesh = with_graded_end(Mesh.even(duration, steps, exponential=True), self._level.model.linear.gap)
+        discrete = Discretisation(self._level.with_mesh(mesh))
+        return Path(discrete, np.zeros(discrete.noise_size))
 
     def _next_order(self, free: Path, response: Array) -> Array:
-        discrete, sizes = free.discrete, np.linalg.norm(free.gradient, axis=1)
-        length = norm(discrete.generic_noise)
+        discrete = free.discrete
+        sizes = np.linalg.norm(free.gradient, axis=1)
         for _ in range(30):
-            path = Path(discrete, self._strength / length * discrete.generic_noise)
-            change, moved = path.gradient - free.gradient, self._strength / length * response
+            factor = self._strength / norm(discrete.generic_noise)
+            path = Path(discrete, factor * discrete.generic_noise)
+            change = path.gradient - free.gradient
             changes = np.linalg.norm(change, axis=1)
-            if (
-                norm(path.final - free.final - moved) <= 1e-2 * norm(moved)
-                and (changes * (sizes > 0) <= 1e-2 * sizes).all()
-            ):
+            moved = factor * response
+            state_is_linear = norm(path.final - free.final - moved) <= _LINEAR * norm(moved)
+            if state_is_linear and (changes * (sizes > 0) <= _LINEAR * sizes).all():
                 return change * (changes > 1e-9 * sizes)[:, None]
             self._strength /= 10
         return 0 * free.gradient
 
-    def __call__(self, discrete: Discretisation) -> tuple[Array, Array, Array]:
-        """The variances, the largest share of one that is forced before each node, and the growth of a response."""
-        free = Path(discrete, np.zeros(discrete.noise_size))
-        response = free.fluctuations(np.arange(1, 17) * discrete.steps // 16)
-        rows = (
-            np.vstack([free.gradient, self._next_order(free, response[-1])])
-            if np.isfinite(response).all()
-            else free.gradient
-        )
+    def memory(self, duration: float, steps: int) -> _Memory:
+        free = self._free_path(duration, steps)
+        discrete = free.discrete
+        response = free.fluctuations(discrete.mesh.nearest(duration * np.arange(-15, 1) / 16))
+        rows = free.gradient
+        if np.isfinite(response).all():
+            rows = np.vstack([rows, self._next_order(free, response[-1])])
         parts = (rows.reshape(len(rows), discrete.steps, -1) ** 2).sum(axis=2).cumsum(axis=1)
-        before, after = _sizes(discrete.model, response).reshape(2, 8, -1).max(axis=1)
-        shares = (parts / np.maximum(parts[:, -1:], 1e-300)).max(axis=0)
-        return parts[: len(free.gradient), -1], np.r_[0, shares], np.maximum(after / np.maximum(before, 1e-300), 1)
+        shares = np.pad(parts / np.maximum(parts[:, -1:], 1e-300), ((0, 0), (1, 0)))
+        count = len(free.gradient)
+        before, after = field_sizes(discrete.model, response).reshape(2, 8, -1).max(axis=1)
+        growth = np.maximum(after / np.maximum(before, 1e-300), 1)
+        return _Memory(discrete.mesh.times, parts[:count, -1], shares[:count].max(axis=0), shares.max(axis=0), growth)
+
+    def is_indifferent(self, duration: float, steps: int) -> bool:
+        """Whether the state that an early push leaves behind is as good as the first, as one with another phase is.
+
+        The push then turns ∇F by an angle, and changes neither its length nor O, where both would go as its square.
+        """
+        free = self._free_path(2 * duration, _STEPS_FOR_A_TURN * steps)
+        push = free.discrete.generic_noise.copy()
+        push[free.discrete.mesh.middles > -duration] = 0
+        pushed = Path(free.discrete, 10 * self._strength / norm(push) * push)
+        lengths = np.linalg.norm(free.gradient, axis=1)
+        squared_angles = (np.linalg.norm(pushed.gradient - free.gradient, axis=1) / lengths) ** 2
+        stretch = np.abs(np.linalg.norm(pushed.gradient, axis=1) / lengths - 1)
+        shift = np.abs(pushed.value - free.value) / (lengths * self._strength)
+        return bool((np.maximum(stretch, shift) < _LINEAR * squared_angles).all())
 
 
 def window(level: Level) -> float:
     """A weak mode that is slow adds little at first, so the search goes on until nothing at all is added."""
-    duration, steps, growth, memory = short_time(level), 16, np.ones(1), _Memory()
+    prober = _Prober(level)
+    least_share = level.accuracy.tolerance / 100
+    duration = short_time(level)
+    steps = 16
+    # The window if a mode that has not died yet never comes to matter.
+    so_far = None
     with np.errstate(all="ignore"):
-        for _ in range(_DOUBLINGS):
-            coarse, _, rough_growth = memory(_on_even_steps(level, duration, steps))
-            fine, shares, growth = memory(_on_even_steps(level, duration, 2 * steps))
-            if not np.allclose(np.r_[coarse, rough_growth], np.r_[fine, growth], rtol=0.1, atol=0):
-                if (steps := 2 * steps) > _MOST_STEPS:
+        for _ in range(DOUBLINGS):
+            memory = prober.memory(duration, 2 * steps)
+            if not memory.agrees_with(prober.memory(duration, steps)):
+                steps *= 2
+                if steps > (MOST_STEPS if so_far is None else _STEPS_FOR_A_WEAK_MODE):
                     break
-            elif growth.max() > 1e4:
+                continue
+            if memory.growth.max() > 10 * _UNSTABLE:
                 break
-            elif shares[steps] < 1e-11 and (shares[-1] or growth.max() < 1.01):
-                start = np.interp(
-                    math.log(level.accuracy.tolerance / 100), np.log(shares + 1e-300), np.linspace(-1, 0, len(shares))
-                )
-                return -duration * start if shares[-1] else duration
+            has_settled = memory.growth.max() < _STILL_GROWING
+            if not memory.whole[-1]:
+                # Nothing reaches the observable in either order, so only the state can tell.
+                if has_settled:
+                    return duration
+            elif memory.before(memory.whole, 1 / 2) < _FORGOTTEN:
+                so_far = so_far or memory.age_at(memory.whole, least_share)
+                if has_settled or duration > so_far * 2**_DOUBLINGS_FOR_A_WEAK_MODE:
+                    break
+            elif memory.before(memory.linear, 1 / 2) < _FORGOTTEN and prober.is_indifferent(duration, 2 * steps):
+                return memory.age_at(memory.linear, least_share)
             else:
-                duration *= 2
-    if not growth.max() < 1e3:
-        raise InputError(f"{_NONE}: the state that the path without noise ends in is unstable")
-    raise InputError(f"{_NONE}: the observable feels a neutral mode, which diffuses for ever, or one far too slow")
+                so_far = None
+            duration *= 2
+    if so_far is not None:
+        return so_far
+    if not memory.growth.max() < _UNSTABLE:
+        raise InputError(f"{NO_DENSITY}: the state that the path without noise ends in is unstable")
+    raise InputError(f"{NO_DENSITY}: the observable feels a neutral mode, which diffuses for ever, or one far too slow")
 
 
 def about_the_stable_state(level: Level) -> Level:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core.errors import ComputationError, InputError
-from .._dynamics.stationary import stable_state
+from .._dynamics.rest import stable_state
 from .search import Search, Waypoint
 
 
