@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-bounds test-slow lint bench paper clean
+.PHONY: demo test test-bounds test-slow generate lint bench paper clean
 
 demo: $(VENV)/.base
 	$(BIN)/spectral-instanton run runs/burgers
@@ -20,6 +20,12 @@ test-bounds: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -m slow
+
+# Random problems with known answers. FIRST picks fresh seeds, and RECORD names a file from which a run resumes.
+FIRST ?= 0
+COUNT ?= 2000
+generate: $(VENV)/.test
+	PYTHONPATH=tests $(BIN)/python -m generator --first $(FIRST) --count $(COUNT) $(if $(RECORD),--record $(RECORD))
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

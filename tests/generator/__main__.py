@@ -12,6 +12,8 @@ import numpy as np
 from .case import VERDICTS, Outcome, judge
 from .families import FAMILIES
 
+_COMPILATION_SECONDS = 120
+
 
 def family_of(seed, names):
     weights = np.array([FAMILIES[name].WEIGHT for name in names], float)
@@ -61,7 +63,15 @@ def _repeat(cases, seconds):
         yield outcome
 
 
+def _compile(names):
+    """Outside the limit of time, lest the first use of a kernel count as a stall."""
+    for name in names:
+        for seed in FAMILIES[name].QUICK:
+            judge(FAMILIES[name], seed, _COMPILATION_SECONDS)
+
+
 def _survey(arguments):
+    _compile(arguments.families)
     record = arguments.record
     lines = record.read_text().splitlines() if record and record.exists() else []
     known = {outcome.seed: outcome for outcome in (Outcome(**json.loads(line)) for line in lines)}

@@ -59,4 +59,7 @@ def pose(draw):
         options = {"duration": math.inf, "steps": steps_of(draw, 0.15), "initial": disguise.state(start)}
         return draw.call("Problem", disguise.equation(), None, observable, **options)
 
-    ask(draw, problem_of, law, draw.number(*well.reach), points=15, direct=2 * well.confines, ibis=well.confines)
+    target = draw.number(*well.reach)
+    # So far up a soft well, the time at which the path sets out is nearly free.
+    draw.doubtful = target > 2.5
+    ask(draw, problem_of, law, target, points=15, direct=2 * well.confines, ibis=well.confines)

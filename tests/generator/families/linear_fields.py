@@ -124,8 +124,8 @@ def pose(draw):
     unit = draw.scale(1e-6, 1e6) if draw.maybe("units", 0.4) and not random_start else 1.0
     offset = float(f"{unit * size * draw.scale(3, 1e3):.3g}") if draw.maybe("offsets", 0.2) else 0.0
     latent = f"({name} - {offset!r})/{unit!r}"
-    lines = [f"dt({name}) = {unit!r}*({operator}{drive}{f' - {-partner[0]!r}*b' * bool(partner[0])} + eta)"]
-    lines += [f"dt(b) = {partner[1]!r}*(w - b)"] * bool(partner[0])
+    lines = [f"dt({name}) = {unit!r}*({operator}{drive}{f' - {-partner[0]!r}*s' * bool(partner[0])} + eta)"]
+    lines += [f"dt(s) = {partner[1]!r}*(w - s)"] * bool(partner[0])
     lines, parameters = with_parameters(draw, [substituted(line, w=latent) for line in lines])
     # A given grid holds all forced modes, so it is exact.
     points = 12 if limits and draw.maybe("given-points", 0.4) else "auto"
