@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import sys
 import threading
 from collections.abc import Callable
@@ -59,4 +60,4 @@ class Callback:
 
 def view(start: int, *shape: int) -> Array:
     """The float64 array at an address, for use inside a callback."""
-    return np.ctypeslib.as_array((ctypes.c_double * int(np.prod(shape))).from_address(start)).reshape(shape)
+    return np.frombuffer(memoryview((ctypes.c_double * math.prod(shape)).from_address(start))).reshape(shape)

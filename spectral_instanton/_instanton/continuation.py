@@ -10,6 +10,7 @@ from .._dynamics.discretisation import Discretisation
 from .._dynamics.level import FIRST_STEPS, Level
 from .._dynamics.mesh import Mesh
 from .._dynamics.path import Path
+from .._dynamics.start import require_defined_start
 from .adaptation import adapted, free_path, with_steps
 from .lbfgs import lbfgs
 from .optimisers import OPTIMISERS, TRUST, settle
@@ -46,6 +47,7 @@ class Continuation:
                 level = level.with_mesh(Mesh.even(level.duration, FIRST_STEPS, exponential=True))
             if level.accuracy.auto_points:
                 level = level.with_points(level.models.first.space.resolution)
+            require_defined_start(search.discrete(level))
             path = free_path(search, level)
             if not path.finite:
                 remedy = "" if level.accuracy.auto_steps else "raise time.steps, or "

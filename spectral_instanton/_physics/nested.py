@@ -2,7 +2,7 @@
 
 It is one pointwise function (g, q) = G(f, w), whose last inputs are multipliers on its last outputs: w = M q. Each
 product q needs only the w of shallower depths, so the depths are worked through in turn: outwards for values and
-tangents, inwards for adjoints. The time loops call this through Python, which costs some 0.1 ms a stage.
+tangents, inwards for adjoints. The time loops call this through Python, which costs tens of microseconds a stage.
 """
 
 import copy
@@ -91,10 +91,13 @@ class Nested:
                 return shares * fields.sum(axis=1, keepdims=True)
             return (shares * fields).sum(axis=1, keepdims=True)
         shape = self._space.product_shape
-        axes = tuple(range(1, 1 + len(shape)))
-        spectra = np.fft.rfftn(fields.reshape(-1, *shape), axes=axes)
+        spectra = np.fft.rfft(fields.reshape(-1, *shape))
+        for axis in range(1, len(shape)):
+            spectra = np.fft.fft(spectra, axis=axis)
         spectra *= factors.conj() if transposed else factors
-        return np.fft.irfftn(spectra, shape, axes=axes).reshape(fields.shape)
+        for axis in range(1, len(shape)):
+            spectra = np.fft.ifft(spectra, axis=axis)
+        return np.fft.irfft(spectra, shape[-1]).reshape(fields.shape)
 
     def _padded(self, fields: Array) -> Array:
         padded = np.zeros((len(fields), fields.shape[1] + len(self._layers), fields.shape[2]))

@@ -8,7 +8,7 @@ import copy
 import ctypes
 import hashlib
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,14 @@ from .tracing import Trace
 
 ARGUMENTS = 7
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * ARGUMENTS)
+_function_at = cache(_SIGNATURE)
+
+
+def _address(array: Array) -> int:
+    """NumPy's own way takes longer than a small kernel does."""
+    if array.flags.writeable and array.size:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    return int(array.ctypes.data)
 
 
 class Pointwise:
@@ -111,10 +119,8 @@ class Pointwise:
         """One of the four functions on `source` of shape (rows, values, points)."""
         rows, _, points = source.shape
         target = np.empty((rows, self.outputs if kernel in ("value", "tangent") else self.inputs, points))
-        arrays = [
-            np.ascontiguousarray(source if a is None else a) for a in (source, target, base, weight, self.parameters)
-        ]
-        _SIGNATURE(self.addresses()[kernel])(*(array.ctypes.data for array in arrays), rows, points)
+        arrays = [np.ascontiguousarray(source if a is None else a) for a in (source, target, base, weight)]
+        _function_at(self.addresses()[kernel])(*map(_address, arrays), _address(self.parameters), rows, points)
         return target
 
 

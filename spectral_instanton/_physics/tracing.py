@@ -14,6 +14,8 @@ from .._core import checks
 from .._core.errors import InputError
 from .graph import FUNCTIONS, Graph, Node
 
+_KINKED = ("sign", "heaviside", "maximum", "minimum")
+
 
 @dataclass
 class Trace:
@@ -70,6 +72,15 @@ class Value:
 
     __pos__ = conjugate
 
+    def __array_ufunc__(self, function: np.ufunc, method: str, *arguments: Any, **options: Any) -> Any:
+        """NumPy would make its functions with a kink from comparisons."""
+        name = function.__name__
+        if name in _KINKED and method == "__call__" and not any(map(np.ndim, arguments)):
+            # The value at the step itself is always one half.
+            operands = arguments[:1] if name == "heaviside" else arguments
+            return Value(self.trace, self.trace.graph.apply(name, *map(self.trace.node, operands)))
+        return getattr(function, method)(*(np.asarray(a).astype(object) for a in arguments), **options)
+
     def _refuse(self, *_: Any) -> Any:
         raise TypeError("it needs the numerical value of its argument")
 
@@ -95,7 +106,8 @@ def trace(name: str, function: Callable[[Any], Any], inputs: int, scalar: bool) 
         given = "a single value" if scalar else f"an array of {inputs} values"
         raise InputError(
             f"{name} cannot be differentiated: {type(error).__name__}: {error}. It is given {given}, and may "
-            f"use real arithmetic, abs and NumPy's {', '.join(FUNCTIONS)}; not `math`, `if` or comparisons"
+            f"use real arithmetic, abs and NumPy's {', '.join(FUNCTIONS)}, and on single values "
+            f"{', '.join(_KINKED)}; not `math`, `if` or comparisons"
         ) from error
     if not result.outputs:
         raise InputError(f"{name} returns no value")

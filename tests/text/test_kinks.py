@@ -96,3 +96,12 @@ def test_the_arguments_of_the_kinks_of_a_field_and_its_observable():
 def test_quadratic_drag_has_derivatives_at_rest():
     function = function_of("u*sqrt(u**2 + v**2)")
     assert [first_output(function, kernel, 0.0) for kernel in ("tangent", "adjoint", "hessian")] == [0, 0, 0]
+
+
+def test_a_python_function_has_the_same_kinks():
+    def drift(u):
+        return np.ones(2) * u[1] * [np.maximum(u[0], 0.5) + np.sign(u[1]), np.heaviside(u[0] - 3, 0.5) * np.sin(u[0])]
+
+    equation = si.SDE(2, drift)
+    np.testing.assert_allclose(si.Problem(equation, si.covariance([1, 1]), "value").drift([4, -2]), drift([4, -2]))
+    assert sorted(kink.smoothness for kink in equation.form.pointwise.kinks) == [0, 1, 1]

@@ -136,3 +136,9 @@ def test_a_species_that_starts_at_zero():
     problem = si.Problem(si.equations(lines, calculus="ito"), None, "A", initial={"A": 2, "B": 0}, steps=400)
     expected = (0.3 - math.exp(-2)) ** 2 / (1 - math.exp(-4))
     assert si.find_instanton(problem, 1.3).action == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(("drift", "missing"), [("-log(u)", "value"), ("1 - 1/(1 + (1/u)**2.5)", "derivative")])
+def test_a_formula_without_a_meaning_at_the_start_is_named(drift, missing):
+    problem = si.Problem(si.equations(f"dt(u) = {drift} + eta"), None, "u", steps="auto")
+    assert f"no {missing} in the initial state" in si.solve(problem, [1.0])[0].advice
