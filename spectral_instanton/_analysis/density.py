@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,14 +13,22 @@ from .._core import checks
 from .._core.arrays import Array, finite_array
 from .._core.display import Shown
 from .._core.errors import InputError
-from .._core.splines import Hermite, akima
 from .._sampling.estimate import log_gaussian_factor
+from .curves import Curve, Knot, chains
 from .point import SLOPE, Point
 
 # A moment is doubted if more than this part of it lies beyond the targets.
 _MISSING_LIMIT = 1e-3
 # Or if interpolating between them may change it by more than this part.
 _INTERPOLATION_LIMIT = 3e-3
+# The density is not given where continuing a branch beyond its last target may change it by more than this part.
+_EXTRAPOLATION_LIMIT = 0.1
+# Over the way from the typical value, the slope adds twice the action if that is a parabola. Below this share of it
+# the action levels off, which spoils the tail formula unless the rise is still this many ε.
+_LEVELLING = 0.2
+_STEEP_RISE = 5.0
+# Actions that differ by less than this share are not told apart.
+_SAME_ACTION = 1e-2
 
 
 def _branch_terms(point: Point, noise: float) -> Array:
@@ -34,12 +43,44 @@ def log_density(point: Point, noise: float) -> float:
     return float(np.logaddexp.reduce(_branch_terms(point, noise)))
 
 
+def _has_a_tail(point: Point, noise: float) -> bool:
+    """The formula takes the action to go on rising beyond the target, as steeply as it does there.
+
+    Towards a pole of the observable it falls, or levels off.
+    """
+    slopes = point.branches[:, SLOPE]
+    if math.isnan(point.typical):
+        return bool(slopes.all())
+    rises = slopes * (point.target - point.typical)
+    levels_off = rises[0] < min(_STEEP_RISE * noise, _LEVELLING * point.action)
+    return bool((rises > 0).all() and not levels_off)
+
+
 def log_tail(point: Point, noise: float) -> float:
-    """log P(O beyond the target) ≈ log(ε ρ / |slope|). NaN so near the typical value that this exceeds 1/2."""
-    if math.isnan(log_density(point, noise)) or np.size(point.target) > 1 or not point.branches[:, SLOPE].all():
+    """log P(O beyond the target) ≈ log(ε ρ / |slope|). NaN where that does not hold, or exceeds 1/2."""
+    if math.isnan(log_density(point, noise)) or np.size(point.target) > 1 or not _has_a_tail(point, noise):
         return math.nan
     value = float(np.logaddexp.reduce(_branch_terms(point, noise) + np.log(noise / np.abs(point.branches[:, SLOPE]))))
     return value if value < math.log(0.5) else math.nan
+
+
+def log_tails(points: list[Point], noise: float) -> Array:
+    """Also NaN where a target further out is more likely: the tail is then not dominated by its beginning."""
+    values = np.array([log_tail(point, noise) for point in points])
+    for side in (-1, 1):
+        own = [i for i, point in enumerate(points) if side * (point.target - point.typical) > 0]
+        least_beyond = math.inf
+        for i in sorted(own, key=lambda i: -side * points[i].target):
+            if least_beyond < (1 - _SAME_ACTION) * points[i].action:
+                values[i] = math.nan
+            least_beyond = min(least_beyond, points[i].action)
+    return values
+
+
+def _knots_of(point: Point, noise: float) -> list[Knot]:
+    actions = point.branches[:, 0]
+    rests = _branch_terms(point, noise) + actions / noise
+    return [Knot(point.target, *row) for row in zip(actions, point.branches[:, SLOPE], rests, strict=True)]
 
 
 @dataclass
@@ -58,8 +99,8 @@ class Moments:
 class Density(Shown):
     """The density of a scalar observable between the targets, at one noise strength.
 
-    The action is a cubic Hermite spline through its values and slopes; the rest of log ρ varies slowly and
-    is a spline of its own. Outside the targets, and next to one that failed, the density is NaN.
+    Each branch is interpolated on its own. Outside the targets, next to one that failed, and where a branch that
+    matters had to be continued too far, the density is NaN.
     """
 
     def __init__(self, points: list[Point], noise: float) -> None:
@@ -67,15 +108,15 @@ class Density(Shown):
         if np.size(points[0].target) > 1:
             raise InputError("a smooth density needs a scalar observable")
         distinct = sorted({point.target: point for point in points}.values(), key=lambda point: point.target)
-        values = np.array([log_density(point, noise) for point in distinct])
-        good = np.isfinite(values)
+        good = np.isfinite([log_density(point, noise) for point in distinct])
         if good.sum() < 3:
             raise InputError("a smooth density needs at least three targets with a prefactor")
-        targets, action, slope = np.array([[p.target, p.action, p.slope] for p in distinct]).T
-        self._knots, self._slopes = targets[good], slope[good]
+        targets, slopes = np.array([[point.target, point.slope] for point in distinct]).T
+        self._knots = targets[good]
+        self._slopes = slopes[good]
         self._failed = targets[~good & (targets > self._knots[0]) & (targets < self._knots[-1])]
-        self._action = Hermite(self._knots, action[good], slope[good])
-        self._rest = akima(self._knots, (values + action / noise)[good])
+        knots = [_knots_of(point, noise) for point, is_good in zip(distinct, good, strict=True) if is_good]
+        self._curves = [Curve(chain, self._knots, noise) for chain in chains(knots, noise)]
 
     @property
     def span(self) -> tuple[float, float]:
@@ -86,27 +127,25 @@ class Density(Shown):
         return f"Density(noise={self.noise:g}, from {self.span[0]:g} to {self.span[1]:g})"
 
     def _bridged(self, a: ArrayLike) -> Array:
-        return self._rest(a) - self._action(a) / self.noise
+        """log ρ, also across targets that failed."""
+        a = np.asarray(a, float)
+        with np.errstate(invalid="ignore"):
+            values = np.logaddexp.reduce([curve.log_pdf(a) for curve in self._curves])
+        return np.where((a >= self._knots[0]) & (a <= self._knots[-1]), values, np.nan)
 
-    def _next_order(self, a: Array) -> Array:
-        """The term of fourth order in the action that the spline leaves out, as the neighbouring targets suggest it."""
-        x, count = self._knots, len(self._knots) - 1
-        own, quartic = np.arange(count), np.zeros(count)
-        cubics = self._action.coefficients
-        for neighbour in (own - 1, own + 2):
-            place = x[neighbour % (count + 1)]
-            miss = self._action(place) - np.polynomial.polynomial.polyval(place - x[:-1], cubics, tensor=False)
-            with np.errstate(all="ignore"):
-                term = np.where(
-                    (neighbour >= 0) & (neighbour <= count), miss / ((place - x[:-1]) * (place - x[1:])) ** 2, 0
-                )
-            quartic = np.where(np.abs(term) > np.abs(quartic), term, quartic)
-        interval = np.clip(np.searchsorted(x, a) - 1, 0, count - 1)
-        return quartic[interval] * ((a - x[interval]) * (a - x[interval + 1])) ** 2
+    def _relative_error(self, a: Array, error_of: Callable[[Curve, Array], Array]) -> Array:
+        """Of ρ, from the errors of the branches' logarithms."""
+        whole = self._bridged(a)
+        with np.errstate(all="ignore"):
+            shares = [np.exp(curve.log_pdf(a) - whole) for curve in self._curves]
+            errors = [np.expm1(np.minimum(error_of(curve, a), 50)) for curve in self._curves]
+        return np.sum(np.multiply(shares, errors), axis=0)
 
     def log_pdf(self, a: ArrayLike) -> Array:
+        a = np.asarray(a, float)
         in_gap = np.isin(np.searchsorted(self._knots, a), np.searchsorted(self._knots, self._failed))
-        return np.where(in_gap & ~np.isin(a, self._knots), np.nan, self._bridged(a))
+        is_guess = self._relative_error(a, Curve.extrapolation_error) > _EXTRAPOLATION_LIMIT
+        return np.where((in_gap & ~np.isin(a, self._knots)) | is_guess, np.nan, self._bridged(a))
 
     def log_bin_average(self, centres: ArrayLike, width: float) -> Array:
         """log of the mean density over bins, which is what a histogram estimates."""
@@ -127,10 +166,10 @@ class Density(Shown):
 
     @functools.cached_property
     def _interpolation_errors(self) -> Array:
-        """How much the next order of the action would change each probability of the quadrature."""
+        """How much each probability of the quadrature may be off."""
         a, weights = self._quadrature
-        with np.errstate(all="ignore"):
-            return weights * np.abs(np.expm1(np.minimum(-self._next_order(a) / self.noise, 50)))
+        errors = [self._relative_error(a, kind) for kind in (Curve.interpolation_error, Curve.extrapolation_error)]
+        return weights * sum(errors)
 
     def moment(self, order: int, about: float = 0.0) -> tuple[float, list[str]]:
         """⟨(O − about)ⁿ⟩ of the normalised density, and warnings if the targets do not reach far enough."""

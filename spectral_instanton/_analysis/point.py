@@ -60,6 +60,7 @@ class Point(Judged):
     points: int = 0
     steps: int = 0
     duration: float = math.nan
+    typical: float = math.nan
     branches: Array = field(default_factory=lambda: np.zeros((0, 0)))
     instanton: Instanton | None = None
     # The large arrays by name, or for a stored point what reads them when they are asked for.

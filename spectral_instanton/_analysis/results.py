@@ -12,7 +12,7 @@ from .._core.errors import InputError
 from .._core.findings import notes_of
 from .._sampling.direct import Histogram
 from .._sampling.estimate import Estimate
-from .density import Density, Moments, log_density, log_tail
+from .density import Density, Moments, log_density, log_tails
 from .point import Point
 
 
@@ -92,7 +92,7 @@ class Results(Shown):
         """log P(O lies beyond the target, seen from the typical value), for a scalar observable."""
         if self.target.ndim > 1:
             raise InputError("tail probabilities need a scalar observable")
-        return np.array([log_tail(point, checks.positive("noise", noise)) for point in self.points])
+        return log_tails(self.points, checks.positive("noise", noise))
 
     def density(self, noise: float) -> Density:
         return Density(self.points, noise)

@@ -1,6 +1,7 @@
 """The way of one target, from the search to the verdict."""
 
 import dataclasses
+import math
 from typing import Any
 
 from .._core.arrays import Array
@@ -42,7 +43,7 @@ class Solver:
             point = Point.failed(target, failure_from("convergence", error))
         if self.plan.refinement:
             point = self._refined_beyond_the_given(point, branches, target, monitor)
-        return self.with_fields(point)
+        return self.completed(point)
 
     def instanton(self, target: Array) -> Instanton:
         if self.finder.wants_survey:
@@ -70,10 +71,13 @@ class Solver:
             work["gradients"], work["iterations"] = self.team.broadcast((search.gradients, search.iterations))
         return [one._replace(instanton=dataclasses.replace(one.instanton, **work)) for one in refined]
 
-    def with_fields(self, point: Point) -> Point:
+    def completed(self, point: Point) -> Point:
+        """With the typical value, and with the fields that are recorded."""
         if not self.team.leads or point.instanton is None:
             return point
+        typical = self.finder.outward.anchor.target
         discrete = self.finder.search.discrete(point.instanton.level)
+        point = dataclasses.replace(point, typical=float(typical[0]) if len(typical) == 1 else math.nan)
         return with_fields(point, discrete, self.plan.snapshots, self.level.duration)
 
     def _on_shorter_steps(self, target: Array, monitor: Monitor, most_halvings: int) -> list[Instanton]:
