@@ -22,7 +22,7 @@ def chernykh_stepanov(search: Search, goal: Goal) -> Iterate:
     for iteration in range(search.options.max_iterations + 1):
         iterate = search.evaluate(goal, noise)
         if iterate.error <= goal.tolerance:
-            return iterate
+            return search.accepted(goal, iterate)
         best, since_best = (iterate.error, 0) if iterate.error < 0.9 * best else (best, since_best + 1)
         if since_best > _PATIENCE:
             break

@@ -101,21 +101,11 @@ def descend(search: Search, goal: Goal, iterations: int) -> tuple[Iterate, bool]
     return at, stalled
 
 
-def _is_at_a_pole(search: Search, goal: Goal, at: Iterate) -> bool:
-    """There the gradient is so steep that any miss looks small. But it does not outlast the step to the target."""
-    if (np.abs(at.miss) <= np.abs(at.target)).all() or not at.constraint_residual:
-        return False
-    corrected = search.evaluate(goal, at.path.variables + at.miss @ at.inverse_gram @ at.gradient)
-    return bool((corrected.gram.diagonal() < 0.5 * at.gram.diagonal()).any())
-
-
 def lbfgs(search: Search, goal: Goal) -> Iterate:
     """Minimise |ξ|²/2 subject to F(ξ) = a. Being a descent method, this also leads away from saddles."""
     at, stalled = descend(search, goal, search.options.max_iterations)
     if at.error <= goal.tolerance:
-        if _is_at_a_pole(search, goal, at):
-            raise unreachable("the descent ends where the observable is singular")
-        return at
+        return search.accepted(goal, at)
     if stalled and at.constraint_residual > 1:
         raise unreachable(f"the observable got no nearer than {np.squeeze(at.path.value)}")
     raise search.not_converged(at)

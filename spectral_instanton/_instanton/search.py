@@ -20,6 +20,10 @@ from .._dynamics.path import Path
 from .history import NoiseHistory
 
 METHODS = ("chernykh-stepanov", "lbfgs")
+# A converged point that misses its target by this share of it may lie at a pole of the observable. It does, if the
+# logarithm of |∇F|² changes by this much over one more step.
+_SUSPECT_MISS = 0.02
+_CHANGE_AT_A_POLE = 0.4
 
 
 @dataclass
@@ -176,6 +180,17 @@ class Search:
         return Iterate(
             HeldPath(discrete, noise, goal.feedback) if goal.feedback else Path(discrete, noise), goal.target
         )
+
+    def accepted(self, goal: Goal, at: Iterate) -> Iterate:
+        """Refuses a pole of the observable, where the gradient is so steep that any miss looks small.
+
+        But such a gradient does not outlast the step to the target.
+        """
+        if at.constraint_residual and (np.abs(at.miss) > _SUSPECT_MISS * np.abs(at.target)).any():
+            corrected = self.evaluate(goal, at.path.variables + at.miss @ at.inverse_gram @ at.gradient)
+            if (np.abs(np.log(corrected.gram.diagonal() / at.gram.diagonal())) > _CHANGE_AT_A_POLE).any():
+                raise unreachable("the search ends where the observable is singular")
+        return at
 
     def not_converged(self, iterate: Iterate) -> ComputationError:
         self.stalled = waypoint_of(iterate)
