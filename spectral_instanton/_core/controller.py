@@ -33,6 +33,8 @@ _HIDDEN_SHARE = 1 / 8
 _INNER_SHARE = 1 / 6
 # An axis is given up after so many levels in a row whose differences shrink too slowly to meet the tolerance soon.
 _SLOW_LEVELS = 4
+# A reading whose relative error is larger than this is not yet a likeness of the limit.
+_FAR_OFF = 0.1
 
 
 @dataclass(frozen=True)
@@ -321,6 +323,49 @@ def _limit_of_limits(quantity: Quantity, level: Any, near: Any, outer: Axis, ste
     )
 
 
+def _is_far_off(reading: Reading, limit: Array, scales: Array) -> bool:
+    errors = np.abs(reading.values - limit)[: len(scales)]
+    return bool((errors > _FAR_OFF * scales).any())
+
+
+class _Tally:
+    """What the axes have added to the values and to their errors so far, by their kinds."""
+
+    def __init__(self, controller: _Controller) -> None:
+        self._controller = controller
+        self.changes: dict[str, Array] = {}
+        self.errors: dict[str, Array] = {}
+        self.reached: dict[str, Reading] = {}
+
+    def settle(self, axis: Axis, start: Reading) -> Reading:
+        """Go along an automatic axis. Returns the reading from which the next axis goes on."""
+        found = self._controller.converge(axis, start)
+        kept = found.upper if axis.keeps_finer else found.lower
+        self.changes[axis.kind] = found.values - kept.values
+        self.errors[axis.kind] = found.errors
+        self.reached[axis.kind] = found.upper
+        return kept
+
+    def settle_again(self, axis: Axis, start: Reading, steps: Axis) -> None:
+        """On shorter steps. The change found there takes the place of that on long ones."""
+        assert steps.spacing is not None
+        on_long_steps = self.changes[axis.kind]
+        kept = self.settle(axis, start)
+        if steps.spacing(kept.level) == steps.spacing(start.level):
+            self.changes[axis.kind] = self.changes[axis.kind] + kept.values - start.values
+        else:
+            self.changes[axis.kind] = on_long_steps
+        # What is still hidden grows with the change itself.
+        still_hidden = np.abs(self.changes[axis.kind][: len(start.scales)]) / 2
+        self.errors[axis.kind] = self.errors[axis.kind] + still_hidden
+
+    def measure(self, axis: Axis, reading: Reading) -> Finding:
+        finding, errors = self._controller.measure(axis, reading)
+        if not axis.defines_the_problem:
+            self.errors[axis.kind] = np.nan_to_num(errors)
+        return finding
+
+
 def control(
     quantity: Quantity, level: Any, steps: Axis, others: Sequence[Axis] = (), near: Any = None, lazy: bool = True
 ) -> Limit:
@@ -332,51 +377,72 @@ def control(
         if outer.outer:
             return _limit_of_limits(quantity, level, near, outer, steps, [axis for axis in others if axis is not outer])
     controller = _Controller(quantity, steps)
-    reading = controller.read(level, near)[0]
+    tally = _Tally(controller)
     automatic = [axis for axis in others if axis.finer is not None]
-    changes: dict[str, Array] = {}
-    errors: dict[str, Array] = {}
-    reached: dict[str, Reading] = {}
-
-    def settle(axis: Axis, start: Reading) -> Reading:
-        found = controller.converge(axis, start)
-        kept = found.upper if axis.keeps_finer else found.lower
-        changes[axis.kind] = found.values - kept.values
-        errors[axis.kind] = found.errors
-        reached[axis.kind] = found.upper
-        return kept
-
+    reading = controller.read(level, near)[0]
     for axis in automatic:
-        reading = settle(axis, reading)
-
-    findings = []
-    for axis in [steps, *others]:
-        if axis.finer is None:
-            finding, error = controller.measure(axis, reading)
-            findings.append(finding)
-            if not axis.defines_the_problem:
-                errors[axis.kind] = np.nan_to_num(error)
+        reading = tally.settle(axis, reading)
 
     values = reading.values
     halvings = [reading]
     if steps.finer is not None:
         hidden = [axis for axis in automatic if axis.hidden_by_steps]
         share = 1 - _SHARE * len(automatic) - _HIDDEN_SHARE
-        values, error, halvings = controller.extrapolate(reading, share, each_its_own=lazy and not hidden)
-        errors[steps.kind] = error + _HIDDEN_SHARE * quantity.tolerances * reading.scales
+        values, errors, halvings = controller.extrapolate(reading, share, each_its_own=lazy and not hidden)
+        scales = halvings[-1].scales
+        tally.errors[steps.kind] = errors + _HIDDEN_SHARE * quantity.tolerances * scales
+        if _is_far_off(reading, values, scales):
+            # Such long steps say nothing about the other axes.
+            reading = next((one for one in halvings if not _is_far_off(one, values, scales)), halvings[-1])
+            if automatic:
+                return control(quantity, reading.level, steps, others, reading.result, lazy)
         for axis in hidden:
-            before = halvings[-2]
-            coarse_change = changes[axis.kind]
-            kept = settle(axis, before)
-            same_steps = (
-                kept is before or steps.spacing is None or steps.spacing(kept.level) == steps.spacing(before.level)
-            )
-            changes[axis.kind] = changes[axis.kind] + kept.values - before.values if same_steps else coarse_change
-            # What is still hidden grows with the change itself.
-            errors[axis.kind] = errors[axis.kind] + np.abs(changes[axis.kind][: len(error)]) / 2
+            tally.settle_again(axis, halvings[-2], steps)
         automatic.append(steps)
 
-    findings += [controller.passed(axis, errors[axis.kind], reading) for axis in automatic]
+    findings = [tally.measure(axis, reading) for axis in [steps, *others] if axis.finer is None]
+    findings += [controller.passed(axis, tally.errors[axis.kind], reading) for axis in automatic]
     scatter = np.max([one.scatter for one in halvings[-3:]], axis=0)
-    total = sum(errors.values(), 2 * scatter)
-    return Limit(sum(changes.values(), values), total, tuple(findings), tuple(halvings), reached)
+    errors = sum(tally.errors.values(), 2 * scatter)
+    return Limit(sum(tally.changes.values(), values), errors, tuple(findings), tuple(halvings), tally.reached)
+
+
+def coarsest_level(quantity: Quantity, level: Any, axes: Sequence[Axis]) -> tuple[Reading, Findings]:
+    """For what is computed on one level and not extrapolated, as samples are. The steps are the first of the `axes`.
+
+    Each axis is measured as a given one is, and made `finer` until it passes or its `rounds` are used up. A change of
+    one can spoil another, so they take turns until none has moved.
+    """
+    controller = _Controller(quantity, None)
+    steps = axes[0] if axes[0].kind == "steps" else None
+    rounds_left = {axis.kind: axis.rounds for axis in axes}
+
+    def read(level: Any, near: Any) -> Reading:
+        while True:
+            try:
+                return controller.read(level, near)[0]
+            except ComputationError as error:
+                if steps is None or not rounds_left["steps"] or error.status not in _STEP_FAILURES:
+                    raise
+            level = _refined(steps, level, near, rounds_left)
+
+    reading = read(level, None)
+    while True:
+        findings = []
+        for axis in axes:
+            findings.append(controller.measure(axis, reading)[0])
+            if findings[-1].severity == "warning" and rounds_left[axis.kind]:
+                try:
+                    finer = _refined(axis, reading.level, reading.result, rounds_left)
+                except ComputationError:
+                    continue  # it does not fit, and the finding stands
+                reading = read(finer, reading.result)
+                break
+        else:
+            return reading, tuple(findings)
+
+
+def _refined(axis: Axis, level: Any, near: Any, rounds_left: dict[str, int]) -> Any:
+    assert axis.finer is not None
+    rounds_left[axis.kind] -= 1
+    return axis.finer(level, near)
