@@ -128,6 +128,8 @@ def rebuilt(point: Point, level: Level, options: SearchOptions | None = None) ->
     histories = stored_histories(arrays)
     if level.accuracy.automatic:
         level = level.with_mesh(histories[0].mesh).with_points(int(arrays["xi_points"]))
+    if "xi_widths" in arrays:
+        level = level.with_widths(arrays["xi_widths"])
     noises: list[Any] = [history.for_level(level) for history in histories]
     if noises[0] is None:
         found = Finder(level, options or SearchOptions()).find(np.atleast_1d(point.target))

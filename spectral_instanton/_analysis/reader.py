@@ -8,15 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.codec import cached
+from .._core.codec import cached, shared
 from .._core.controller import Reading
-from .._core.errors import ComputationError, InputError
+from .._core.errors import ComputationError, InputError, numerical_failures
 from .._core.monitor import UNWATCHED
 from .._core.parallel import Team
 from .._dynamics.level import Level
 from .._dynamics.path import Path
 from .._dynamics.planner import SEARCH_STAGES
-from .._instanton.instanton import Instanton, states_at
+from .._instanton.adaptation import adapted
+from .._instanton.instanton import Instanton, as_waypoint, states_at
+from .._instanton.kinks import Passage, passages
+from .._instanton.optimisers import settle
 from .._instanton.resolution import LocalErrors, action_scale, local_errors
 from .._instanton.search import Iterate, Search
 from .._instanton.share import share_instanton
@@ -36,7 +39,8 @@ class Weighed(NamedTuple):
 
 
 def _stage(level: Level, index: int) -> str:
-    mesh = hashlib.sha256(level.mesh.lengths.tobytes()).hexdigest()[:8]
+    widths = [width for width in level.model.widths if width]
+    mesh = hashlib.sha256(np.append(level.mesh.lengths, widths).tobytes()).hexdigest()[:8]
     return f"{index}, {level.equation.size} unknowns, {level.steps} steps ({mesh})"
 
 
@@ -101,6 +105,22 @@ class Reader:
             return cached(self.monitor, stage, lambda: moved(branch, level, self.search, tolerance), level)
 
         return share_instanton(level, self.team.each(find), self.team)
+
+    def fitted(self, level: Level, near: Weighed) -> Level:
+        """The level with steps that suit the branch on it."""
+
+        def fit() -> Level | None:
+            if not self.team.leads:
+                return None
+            with numerical_failures("not-converged"):
+                found = settle(self.search, as_waypoint(near.instanton), level)
+                return adapted(self.search, found, refining=True).level
+
+        return shared(self.team, self.team.each(fit), level)
+
+    def passages(self, branch: Instanton) -> list[Passage]:
+        states = None if branch.track is None else branch.track[0]
+        return passages(self.search.discrete(branch.level), branch.noise, states)
 
     def read(self, level: Level, near: Instanton, index: int, with_prefactor: bool, times: list[float]) -> Reading:
         """The action, log_prefactor and the slope."""

@@ -16,6 +16,8 @@ from .._dynamics.level import Level
 from .._instanton import axes
 from .._instanton.adaptation import GRID_GROWTH
 from .._instanton.instanton import Instanton
+from .._instanton.kinks import staying
+from .._instanton.resolution import MORE_POINTS, MORE_STEPS
 from .._instanton.second_variation import NEAR_BIFURCATION
 from .._prefactor.common import Prefactor, with_value
 from .plan import Refinement
@@ -43,11 +45,20 @@ def _given_axes(reader: Reader, branch: Instanton) -> tuple[Axis, Axis]:
     # A soft mode magnifies the error of the steps.
     steps = axes.given_steps(reader.local_errors, reader.cost, trusted=not branch.eigenvalue > NEAR_BIFURCATION)
     comparable = not level.model.setting.tied_to_grid and not forcing_is_white(level.model)
-    points = axes.given_points(lambda one: one.instanton.spectral_tail, reader.final_state, reader.cost, comparable)
+    points = axes.given_points(lambda one: one.instanton, reader.final_state, reader.cost, comparable)
     if branch.track is not None:
         # Without its feedback such a path cannot be run again, so only other steps can tell its error.
         steps = dataclasses.replace(steps, inspect=None)
     return steps, points
+
+
+def _widths_axis(reader: Reader, branch: Instanton, remedy: str) -> Axis:
+    accuracy = branch.level.accuracy
+    if not accuracy.auto_steps:
+        return axes.given_widths(MORE_STEPS)
+    if not accuracy.auto_points and any(passage.of_the_grid for passage in reader.passages(branch)):
+        return axes.given_widths(MORE_POINTS)
+    return axes.automatic_widths(remedy, reader.fitted)
 
 
 def _axes_of(reader: Reader, branch: Instanton, refinement: Refinement | None) -> tuple[Axis, list[Axis]]:
@@ -65,10 +76,16 @@ def _axes_of(reader: Reader, branch: Instanton, refinement: Refinement | None) -
     doubles_points = refinement is not None and refinement.points
     if level.points and (accuracy.auto_points or doubles_points):
         growth = 2.0 if doubles_points else GRID_GROWTH
-        points = axes.automatic_points(reader.final_state, remedy, forcing_is_white(level.model), growth, rounds)
-        points = dataclasses.replace(points, hidden_by_steps=accuracy.auto_steps)
+        white = forcing_is_white(level.model)
+        points = axes.automatic_points(reader.final_state, remedy, white, growth, rounds)
+        if white and accuracy.auto_steps:
+            points = axes.with_steps_of_its_own(points, reader.fitted)
+        else:
+            points = dataclasses.replace(points, hidden_by_steps=accuracy.auto_steps)
     if level.points:
         others.append(points)
+    if any(level.model.widths):
+        others.insert(0, _widths_axis(reader, branch, remedy))
     return steps, others
 
 
@@ -143,11 +160,23 @@ class Refiner:
         error = math.nan if math.isnan(instanton.action_error) else float(limit.errors[1])
         return Refined(instanton, prefactor, (self._of_the_truncation(prefactor, branch.level),), widest, error)
 
+    def _require_crossings(self, branch: Instanton, index: int) -> None:
+        """A path that only passes near a kink seems to stay on it until the widths are narrow."""
+
+        def on_a_kink(one: Instanton) -> Finding | None:
+            return staying(self._reader.search.discrete(one.level), self._reader.passages(one))
+
+        if any(branch.level.model.widths) and on_a_kink(branch):
+            narrow = self.limit(branch, index, with_prefactor=False).finest.result.instanton
+            if finding := on_a_kink(narrow):
+                raise ComputationError(str(finding), finding.status)
+
     def refined(self, branch: Instanton, index: int) -> Refined:
         """If only the prefactor cannot be had, the action is refined without it."""
         findings: Findings = ()
         if self._reader.options is not None and branch.status == "ok":
             try:
+                self._require_crossings(branch, index)
                 return self._refined(branch, index, with_prefactor=True)
             except ComputationError as error:
                 findings = (failure_from("prefactor", error),)

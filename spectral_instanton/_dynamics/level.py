@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,7 +133,13 @@ class Level(Portable):
         if points == self.points:
             return self
         equation, model = self.models.at(points)
-        return dataclasses.replace(self, equation=equation, model=model)
+        return dataclasses.replace(self, equation=equation, model=model).with_widths(self.model.widths)
+
+    def with_widths(self, widths: Iterable[float]) -> "Level":
+        """Of the kinks. Those that are left out are sharp."""
+        count = len(self.model.widths)
+        model = self.model.smoothed((*map(float, widths), *[0.0] * count)[:count])
+        return self if model is self.model else dataclasses.replace(self, model=model)
 
     def starting_from(self, state: Array) -> "Level":
         """With another initial state, on this grid only."""
@@ -145,8 +151,8 @@ class Level(Portable):
         return dataclasses.replace(self, model=self.model.observing(observable))
 
     def like(self, other: "Level") -> "Level":
-        """With the mesh and the grid of another level, as far as they are automatic."""
-        level = self
+        """With the widths of another level, and with its mesh and its grid as far as they are automatic."""
+        level = self.with_widths(other.model.widths)
         if self.accuracy.auto_steps:
             level = level.with_mesh(other.mesh)
         if self.accuracy.auto_points:
@@ -160,6 +166,7 @@ class Level(Portable):
             "exponential": self.mesh.exponential,
             "duration": self.duration,
             "points": self.points,
+            "widths": list(self.model.widths),
         }
 
     def with_layout(self, layout: Mapping[str, Any]) -> "Level":
@@ -169,4 +176,4 @@ class Level(Portable):
         if all(np.array_equal(wanted[name], own[name]) for name in own):
             return self
         mesh = Mesh(wanted["duration"], wanted["steps"], wanted["exponential"])
-        return self.with_mesh(mesh).with_points(wanted["points"])
+        return self.with_mesh(mesh).with_points(wanted["points"]).with_widths(wanted["widths"])

@@ -14,6 +14,8 @@ from .._core.portable import Portable
 MAX_STEPS = 10**7
 # A step is at most about this much longer than its neighbour.
 _GRADING = 0.6
+# The steps that begin in this part of the duration are taken to suit a path that has not yet left its start.
+_FIRST_PART = 1 / 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,20 +75,20 @@ class Mesh(Portable):
         return Mesh(self.duration, np.diff(np.union1d(self.times, missing)), self.exponential) if len(missing) else self
 
     def lengthened(self, duration: float) -> "Mesh":
-        """Started earlier, with steps as long as the first; or if they are graded, with the same start."""
-        if self.exponential and len(self.kinds[0]) > 1:
-            layer = self.lengths[self.times[1:] <= -self.duration / 2]
-            rest = duration - self.duration - layer.sum()
-            count = math.ceil(rest / self.lengths.max())
-            return Mesh(duration, np.concatenate([layer, np.full(count, rest / count), self.lengths]), True)
-        count = math.ceil((duration - self.duration) / self.lengths[0] * (1 - 1e-9))
-        earlier = np.full(
-            count,
-            self.lengths[0]
-            if len(self.kinds[0]) == 1 and duration == 2 * self.duration
-            else (duration - self.duration) / count,
-        )
-        return Mesh(duration, np.concatenate([earlier, self.lengths]), self.exponential)
+        """Started earlier, with the same first steps. The steps added after them are as long as the longest of those.
+
+        Later steps may be longer than is stable where the path starts.
+        """
+        added = duration - self.duration
+        if len(self.kinds[0]) == 1:
+            count = math.ceil(added / self.lengths[0] * (1 - 1e-9))
+            length = self.lengths[0] if duration == 2 * self.duration else added / count
+            return Mesh(duration, np.concatenate([np.full(count, length), self.lengths]), self.exponential)
+        first = self.lengths[self.times[:-1] < -(1 - _FIRST_PART) * self.duration]
+        layer = first[np.cumsum(first) < added / 2]
+        rest = added - layer.sum()
+        count = math.ceil(rest / first.max())
+        return Mesh(duration, np.concatenate([layer, np.full(count, rest / count), self.lengths]), self.exponential)
 
     def graded(self, longest: Array) -> "Mesh":
         """A mesh whose steps are about as long as allowed within each of ours, and change their length gradually."""

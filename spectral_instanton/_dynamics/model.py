@@ -15,6 +15,7 @@ from .._physics.equation import Equation
 from .._physics.measurement import Measurement
 from .._physics.noise_factor import NoiseFactor
 from .._physics.setting import Setting
+from .._physics.smoothing import kinks_of, with_widths
 from .._spectral.transform import Multiplier
 from .linear_part import LinearPart
 from .stiffness import stiffness_bound
@@ -42,6 +43,8 @@ class Model(Portable):
         (rates, blocks), (self.inner, self.outer) = form.rates(), form.multipliers()
         bound = stiffness_bound(form, self.pointwise, self.inner, self.initial, rates)
         self.linear = LinearPart(rates, blocks, self.space, noise, bound, bool(self.held))
+        # One for each kink, in the units of its argument. Zero keeps it sharp.
+        self.widths: tuple[float, ...] = (0.0,) * len(kinks_of(self.pointwise, self.observable))
         source, function = getattr(self.observable, "source", None), getattr(self.observable, "function", None)
         parts: list[Any] = [
             rates,
@@ -60,9 +63,19 @@ class Model(Portable):
         vars(other).pop("probe", None)
         return other
 
+    def smoothed(self, widths: tuple[float, ...]) -> "Model":
+        """With these widths for its kinks."""
+        if widths == self.widths:
+            return self
+        other = copy.copy(self)
+        other.pointwise, other.observable = with_widths(self.pointwise, self.observable, widths)
+        other.widths = widths
+        return other
+
     def observing(self, observable: Measurement) -> "Model":
         other = copy.copy(self)
         other.observable = observable
+        other.widths = self.widths[: len(self.pointwise.kinks)]
         return other
 
     @functools.cached_property

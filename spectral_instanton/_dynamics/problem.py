@@ -221,7 +221,7 @@ def problem_at(level: Level) -> Problem:
     """How users see a level: as a problem that has its `times`, and its grid in `equation`."""
     if (problem := _problems.get(level)) is None:
         problem = Problem.__new__(Problem)
-        problem._describe(level, level.steps)  # noqa: SLF001
+        problem._describe(level.with_widths(()), level.steps)  # noqa: SLF001
     return problem
 
 

@@ -6,13 +6,16 @@ A step of length h has the error c h³. The steps are placed so that all have th
 import numpy as np
 
 from .._core import checks
-from .._core.arrays import Array
+from .._core.arrays import Array, norm
 from .._core.errors import ComputationError, InputError
+from .._dynamics.doubts import forcing_is_white
 from .._dynamics.level import Level
 from .._dynamics.mesh import Mesh
 from .._dynamics.path import Momenta, Path
 from .._dynamics.step_errors import build_up_time, clock_limits, step_errors
 from .._spectral.grid import MAX_POINTS
+from . import kinks
+from .far_grid import unheard_share
 from .optimisers import settle
 from .resolution import TAIL_NODES, action_of_drift, spectral_tail
 from .search import Iterate, Search, waypoint_of
@@ -20,7 +23,20 @@ from .search import Iterate, Search, waypoint_of
 MAX_AUTO_STEPS = 2**17
 # An automatic grid grows by at least this factor, which takes it through 16, 24, 32, 48, 64, … points.
 GRID_GROWTH = 1.3
-_FEWEST_STEPS, _MOST_FREE_STEPS, _ROUNDS = 6, MAX_AUTO_STEPS // 20, 14
+_FEWEST_STEPS = 6
+_MOST_FREE_STEPS = MAX_AUTO_STEPS // 20
+# A level is changed at most so often for one path. It gets coarser only in the first rounds, lest it go in circles.
+_ROUNDS = 24
+_COARSENING_ROUNDS = 3
+_RESCUES = 2
+# The spectrum's tail that the first grid may have. The action is off by about a twentieth of it. Under a white forcing
+# it falls as 1/points or not at all, so the first grid grows by at most a factor, and the controller goes on.
+_TAIL_PER_TOLERANCE = 50
+_LARGEST_TAIL = 0.02
+_WHITE_TAIL = 0.2
+_WHITE_GROWTH = 4
+# Near the typical value, steps are fitted as if the action were this share of the drift's.
+_LEAST_ACTION = 1e-2
 # Beyond this relative error in the rate of a fluctuation, an explicit step is near its limit of stability.
 _STABLE = 0.12
 
@@ -51,27 +67,65 @@ def _longest_steps(search: Search, path: Path, momenta: Momenta, action: float) 
     return np.minimum(longest, np.maximum(clock_limits(discrete), mesh.lengths / 8))
 
 
-def better_level(search: Search, path: Path, at: Iterate | None, may_coarsen: bool) -> Level | None:
-    """The problem on a mesh and grid that suit the path, unless its own do. `at` is None where ∇F vanishes."""
-    discrete, level = path.discrete, path.discrete.level
-    mesh = discrete.mesh
-    slope, action = np.zeros(len(path.value)), 0.0
-    if at is not None:
-        slope, action = at.slope, at.action
-        if action < (least := 1e-2 * action_of_drift(path, at.inverse_gram)):
-            slope, action = np.sqrt(2 * least * at.inverse_gram.diagonal()), least
+def _window_is_short(path: Path, action: float) -> bool:
+    """A longer window would lower the action at the rate |η|²/2 of the forcing at its start."""
+    discrete = path.discrete
+    first = discrete.by_step(path.noise)[0, : discrete.model.noise.rank]
+    rate = norm(first) ** 2 / discrete.mesh.lengths[0] / 2
+    return bool(rate * discrete.mesh.duration > discrete.level.accuracy.tolerance * action > 0)
+
+
+def _needs_points(path: Path, momenta: Momenta, at: Iterate | None) -> bool:
+    level = path.discrete.level
+    tail = spectral_tail(path, momenta.at(level.mesh.spread(TAIL_NODES)))
+    if forcing_is_white(level.model):
+        return tail > _WHITE_TAIL and level.points < _WHITE_GROWTH * level.models.first.space.resolution
+    if tail > min(_TAIL_PER_TOLERANCE * level.accuracy.tolerance, _LARGEST_TAIL):
+        return True
+    return at is not None and unheard_share(waypoint_of(at)) > level.accuracy.tolerance
+
+
+def _better_mesh(level: Level, longest: Array, may_coarsen: bool) -> Level | None:
+    """A mesh that is nearly right stays, so that neighbouring targets share it."""
+    mesh = level.mesh
+    needed = float((mesh.lengths / longest).sum())
+    is_fine_enough = (mesh.lengths < 1.5 * longest).all() and needed < 1.1 * mesh.steps
+    is_wasteful = may_coarsen and needed < 0.6 * mesh.steps
+    if is_fine_enough and not is_wasteful:
+        return None
+    if not may_coarsen:
+        longest = np.minimum(longest, 1.1 * mesh.lengths)
+    return with_steps(level, mesh.graded(0.93 * longest))
+
+
+def better_level(
+    search: Search, path: Path, at: Iterate | None, may_coarsen: bool, keep_widths: bool = False
+) -> Level | None:
+    """A level that suits the path, unless its own does. `at` is None where ∇F vanishes."""
+    discrete = path.discrete
+    level = discrete.level
+    accuracy = level.accuracy
+    passages = kinks.passages(discrete, path.noise) if level.model.widths else []
+    if not keep_widths and (widths := kinks.first_widths(discrete, passages)) != level.model.widths:
+        return level.with_widths(widths)
+    if accuracy.stationary and at is not None and _window_is_short(path, at.action):
+        return with_steps(level, level.mesh.lengthened(2 * level.duration))
+    if not (accuracy.auto_steps or accuracy.auto_points):
+        return None
+    slope = np.zeros(len(path.value)) if at is None else at.slope
+    action = 0.0 if at is None else at.action
+    if at is not None and action < (least := _LEAST_ACTION * action_of_drift(path, at.inverse_gram)):
+        slope = np.sqrt(2 * least * at.inverse_gram.diagonal())
+        action = least
     momenta = Momenta(path, slope)
-    tail = spectral_tail(path, momenta.at(mesh.spread(TAIL_NODES))) if level.accuracy.auto_points else 0.0
-    if tail > min(50 * level.accuracy.tolerance, 0.02):
+    if accuracy.auto_points and (_needs_points(path, momenta, at) or kinks.needs_points(discrete, passages)):
         return finer_grid(level, path.final, GRID_GROWTH)
-    if not level.accuracy.auto_steps:
+    if not accuracy.auto_steps:
         return None
     longest = _longest_steps(search, path, momenta, action)
-    needed = float((mesh.lengths / longest).sum())
-    fine_enough = (mesh.lengths < 1.5 * longest).all() and needed < 1.1 * mesh.steps
-    if fine_enough and not (may_coarsen and needed < 0.6 * mesh.steps):
-        return None
-    return with_steps(level, mesh.graded(0.93 * (longest if may_coarsen else np.minimum(longest, 1.1 * mesh.lengths))))
+    if any(level.model.widths):
+        longest = np.minimum(longest, np.maximum(kinks.longest_steps(discrete, passages), level.mesh.lengths / 16))
+    return _better_mesh(level, longest, may_coarsen)
 
 
 def with_steps(level: Level, mesh: Mesh) -> Level:
@@ -97,20 +151,45 @@ def finer_grid(level: Level, state: Array, factor: float) -> Level:
         raise ComputationError(f"the grid cannot be refined: {error}", "unresolved") from None
 
 
-def adapted(search: Search, found: Iterate, tolerance: float | None = None) -> Iterate:
-    """The same stationary point on a mesh and grid that suit it."""
-    for turn in range(_ROUNDS if found.level.accuracy.automatic else 0):
-        if (better := better_level(search, found.path, found, turn < 3)) is None:
+def with_first_widths(search: Search, level: Level, noise: Array) -> Level:
+    """For a search from this noise, which could not follow the path across a sharp step."""
+    if not level.model.widths:
+        return level
+    discrete = search.discrete(level)
+    return level.with_widths(kinks.first_widths(discrete, kinks.passages(discrete, noise)))
+
+
+def _settled(search: Search, near: Iterate, level: Level, tolerance: float | None) -> Iterate:
+    """Steps that were fitted to a path may be too long for the one that it becomes."""
+    for _ in range(_RESCUES if level.accuracy.auto_steps else 0):
+        try:
+            return settle(search, waypoint_of(near), level, tolerance)
+        except ComputationError as error:
+            if error.status == "unresolved":
+                raise
+            level = with_steps(level, level.mesh.halved)
+    return settle(search, waypoint_of(near), level, tolerance)
+
+
+def adapted(search: Search, found: Iterate, tolerance: float | None = None, refining: bool = False) -> Iterate:
+    """The same stationary point on a level that suits it. While `refining`, nothing gets coarser or wider."""
+    if not (found.level.accuracy.automatic or found.level.model.widths):
+        return found
+    for turn in range(_ROUNDS):
+        better = better_level(search, found.path, found, turn < _COARSENING_ROUNDS and not refining, refining)
+        if better is None:
             break
-        found = settle(search, waypoint_of(found), better, tolerance)
+        found = _settled(search, found, better, tolerance)
     return found
 
 
 def free_path(search: Search, level: Level) -> Path:
     """The path without noise, on a mesh and grid that suit it. It need not be finite."""
     ends: list[int] = []
-    for turn in range(3 * _ROUNDS):
+    for turn in range(2 * _ROUNDS):
         search.monitor.checkpoint("search", dict)
+        if turn == 0:
+            level = with_first_widths(search, level, np.zeros(level.steps * level.rank))
         discrete = search.discrete(level)
         path, better = Path(discrete, np.zeros(discrete.noise_size)), None
         if path.finite and level.accuracy.automatic:
@@ -119,7 +198,9 @@ def free_path(search: Search, level: Level) -> Path:
             except ComputationError:
                 at = None
             # The action vanishes here, so the demand can be out of all proportion. Each target adapts its own mesh.
-            better = better_level(search, path, at, False) if discrete.steps < _MOST_FREE_STEPS else None
+            better = (
+                better_level(search, path, at, False, keep_widths=True) if discrete.steps < _MOST_FREE_STEPS else None
+            )
         elif level.accuracy.auto_steps and discrete.steps < MAX_AUTO_STEPS:
             # An unstable step overflows ever sooner as it is halved, and a true singularity at the same time.
             nodes = discrete.mesh.nearest(np.linspace(-level.duration, 0, 17))

@@ -12,9 +12,11 @@ import numpy as np
 from .._core.arrays import Array
 from .._core.controller import Axis, Comparison, Reading
 from .._core.errors import ComputationError, InputError
-from .._core.findings import Finding, not_checked
+from .._core.findings import Finding, not_checked, warning
 from .._dynamics.level import Level
 from .adaptation import GRID_GROWTH, finer_grid, with_steps
+from .far_grid import unheard_share
+from .instanton import Instanton, as_waypoint
 from .resolution import MORE_POINTS, MORE_STEPS, STEP_LIMITS, LocalErrors, step_warning, tail_warning
 
 NAMES = ("the action", "log_prefactor")
@@ -26,6 +28,8 @@ _NEGLIGIBLE_TAIL = 1e-4
 _STEPS_FOR_GRIDS = 48
 # Estimated microseconds beyond which no level is computed merely to measure a given one.
 _MOST_FOR_A_COMPARISON = 1e7
+# Widths are halved at most so often.
+_NARROWINGS = 8
 _ROUGH_FORCING = (
     "keeps changing with the number of points, because the forcing is white: it reaches the cut-off of every grid. If "
     "the nonlinearity feels those scales, as a squared gradient does, there is no limit without renormalisation. "
@@ -34,6 +38,8 @@ _ROUGH_FORCING = (
 
 # The state at the end of the path that a reading's result has.
 FinalState = Callable[[Any], Array]
+# A level with its steps fitted to the path of a result nearby.
+Fitted = Callable[[Level, Any], Level]
 # Estimated microseconds for a reading.
 CostOf = Callable[[Level], float]
 
@@ -75,10 +81,51 @@ def given_steps(local_errors: Callable[[Any], LocalErrors | None], cost: CostOf,
 def automatic_points(
     final_state: FinalState, remedy: str, white: bool, growth: float = GRID_GROWTH, rounds: int = Axis.rounds
 ) -> Axis:
+    """Under a `white` forcing the values converge only as a power of the cut-off, if at all."""
+
     def finer(level: Level, result: Any) -> Level:
         return finer_grid(level, final_state(result), growth)
 
-    return Axis("points", "points", remedy, finer, rounds, limitless=_ROUGH_FORCING if white else "")
+    def spacing(level: Level) -> float:
+        """A sum over the modes beyond K is, to two orders, an integral from K + ½."""
+        return 1 / ((level.points - 1) // 3 + 0.5)
+
+    if white:
+        return Axis("points", "points", remedy, finer, rounds, spacing=spacing, limitless=_ROUGH_FORCING)
+    return Axis("points", "points", remedy, finer, rounds)
+
+
+def with_steps_of_its_own(axis: Axis, fitted: Fitted) -> Axis:
+    """For an axis whose finer values bring faster rates, which the same steps would not resolve."""
+    finer = axis.finer
+    assert finer is not None
+    return dataclasses.replace(axis, outer=True, finer=lambda level, result: fitted(finer(level, result), result))
+
+
+def _scaled_widths(level: Level, factor: float) -> Level:
+    return level.with_widths([factor * width for width in level.model.widths])
+
+
+def automatic_widths(remedy: str, fitted: Fitted) -> Axis:
+    """Of the kinks. `fitted` must keep them."""
+    axis = Axis(
+        "kinks",
+        "width of the kinks",
+        remedy,
+        lambda level, _result: _scaled_widths(level, 0.5),
+        _NARROWINGS,
+        spacing=lambda level: max(level.model.widths),
+    )
+    return with_steps_of_its_own(axis, fitted)
+
+
+def given_widths(remedy: str) -> Axis:
+    """They are the narrowest that given steps or points resolve. Their error may be of first order."""
+
+    def comparisons(reading: Reading) -> Iterator[Comparison]:
+        yield Comparison(_scaled_widths(reading.level, 2.0), 1.0)
+
+    return Axis("kinks", "smoothing of the kinks", remedy, limits=STEP_LIMITS, comparisons=comparisons)
 
 
 def _on_few_steps(level: Level) -> Level | None:
@@ -96,13 +143,17 @@ def _coarser_grid(level: Level) -> Level | None:
         return None
 
 
-def given_points(tail_of: Callable[[Any], float], final_state: FinalState, cost: CostOf, comparable: bool) -> Axis:
+def given_points(path_of: Callable[[Any], Instanton], final_state: FinalState, cost: CostOf, comparable: bool) -> Axis:
     """A grid is not `comparable` with others if they would pose another problem, as under a white forcing."""
 
     def inspect(reading: Reading) -> Array | Finding:
-        tail = tail_of(reading.result)
+        instanton = path_of(reading.result)
+        tail = instanton.spectral_tail
         if finding := tail_warning(tail):
             return finding
+        if (share := unheard_share(as_waypoint(instanton))) > _GRID_LIMITS[0]:
+            message = f"scales beyond the grid change the action by about {share:.1%}"
+            return warning("points", message, MORE_POINTS, share)
         if tail < _NEGLIGIBLE_TAIL:
             return tail * reading.scales
         if not comparable:

@@ -11,7 +11,7 @@ from .._dynamics.level import FIRST_STEPS, Level
 from .._dynamics.mesh import Mesh
 from .._dynamics.path import Path
 from .._dynamics.start import require_defined_start
-from .adaptation import adapted, free_path, with_steps
+from .adaptation import adapted, free_path, with_first_widths, with_steps
 from .lbfgs import lbfgs
 from .optimisers import OPTIMISERS, TRUST, settle
 from .search import Goal, Iterate, Search, Waypoint, blow_up, unreachable, waypoint_of
@@ -141,7 +141,8 @@ class Continuation:
             position = 1.0 if last else known[-1][0] + step
             guess, aim = self._predict(known, position, line), target if last else self.anchor.target + position * line
             tolerance = search.tolerance if last else max(_WAYPOINT_TOLERANCE, search.tolerance)
-            goal = Goal(known[-1][1].level, aim, guess, tolerance, TRUST * norm(guess))
+            level = with_first_widths(search, known[-1][1].level, guess)
+            goal = Goal(level, aim, guess, tolerance, TRUST * norm(guess))
             try:
                 found = OPTIMISERS[search.options.method](search, goal)
                 close = norm(found.noise - guess) < goal.radius / 3
@@ -169,6 +170,7 @@ class Continuation:
         for attempts_left in (2, 1, 0):
             try:
                 noise = start.on(level) if start.noise.any() else self._start_without_slope(level, start.target)
+                level = with_first_widths(search, level, noise)
                 found = adapted(search, lbfgs(search, Goal(level, start.target, noise, search.tolerance)))
                 break
             except ComputationError as error:

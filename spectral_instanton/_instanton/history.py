@@ -43,6 +43,8 @@ def history_arrays(level: Level, noises: list[Array]) -> dict[str, Array]:
         "xi_exponential": np.array(mesh.exponential),
         "xi_duration": np.array(mesh.duration),
     }
+    if any(level.model.widths):
+        steps["xi_widths"] = np.array(level.model.widths)
     return {
         "xi": np.array(noises),
         "labels": level.model.labels,

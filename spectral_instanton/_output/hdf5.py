@@ -31,6 +31,7 @@ _OWN_AXES = {
     "xi_steps": ("step",),
     "xi_exponential": (),
     "xi_points": (),
+    "xi_widths": ("kink",),
     "xi_track": ("u_and_p", "node", "coordinate"),
     "grid": ("axis",),
     "labels": ("direction", "label"),
