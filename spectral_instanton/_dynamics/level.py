@@ -88,6 +88,8 @@ class Level(Portable):
     equation: Equation
     model: Model
     mesh: Mesh
+    # The equation's own time at the end of the mesh.
+    clock: float = 0.0
 
     def __repr__(self) -> str:
         return f"Level({self.steps} steps, {self.points} points, duration {self.duration:g})"
@@ -125,6 +127,9 @@ class Level(Portable):
         if self.model.space.needs_exponential_steps and not mesh.exponential:
             mesh = dataclasses.replace(mesh, exponential=True)
         return dataclasses.replace(self, mesh=mesh)
+
+    def with_clock(self, clock: float) -> "Level":
+        return dataclasses.replace(self, clock=clock)
 
     def with_half_steps(self) -> "Level":
         return self.with_mesh(self.mesh.halved)
@@ -166,6 +171,7 @@ class Level(Portable):
             "exponential": self.mesh.exponential,
             "duration": self.duration,
             "points": self.points,
+            "clock": self.clock,
             "widths": list(self.model.widths),
         }
 
@@ -176,4 +182,5 @@ class Level(Portable):
         if all(np.array_equal(wanted[name], own[name]) for name in own):
             return self
         mesh = Mesh(wanted["duration"], wanted["steps"], wanted["exponential"])
-        return self.with_mesh(mesh).with_points(wanted["points"]).with_widths(wanted["widths"])
+        level = self.with_mesh(mesh).with_clock(wanted["clock"])
+        return level.with_points(wanted["points"]).with_widths(wanted["widths"])
