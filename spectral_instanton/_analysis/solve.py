@@ -12,7 +12,7 @@ from .._core.arrays import Array
 from .._core.codec import shared
 from .._core.errors import ComputationError
 from .._core.parallel import Team, team_for
-from .._core.progress import Progress
+from .._core.progress import Progress, waiting_for
 from .._core.threads import limited_to
 from .._dynamics.level import Level
 from .._dynamics.problem import Problem, level_of
@@ -106,7 +106,7 @@ def solve(
         split,
     )
     if checks.is_auto(targets):
-        with limited_to(level.resources.threads):
+        with limited_to(level.resources.threads), waiting_for("choosing the targets"):
             targets = team.leader(lambda: automatic_targets(level, plan.search, strengths or [1.0], probability))
     points = _points_at(level, target_rows(level, targets), plan, team)
     _report_failures(points, strict, team)

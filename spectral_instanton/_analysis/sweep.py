@@ -13,7 +13,7 @@ from .._core.arrays import Array, finite_array
 from .._core.errors import InputError
 from .._core.monitor import UNWATCHED, Monitor, State, Together
 from .._core.parallel import ALONE, Team
-from .._core.progress import Progress
+from .._core.progress import Progress, waiting_for
 from .._core.threads import limited_to
 from .._core.version import FORMAT_VERSION
 from .._dynamics.level import Level
@@ -134,7 +134,8 @@ def sweep(level: Level, targets: Array, plan: Plan, team: Team, ledger: Ledger) 
                 recorders.leader(lambda: ledger.record(target, point))  # noqa: B023
 
     def survey() -> State:
-        solver.finder.look_around(distinct)
+        with waiting_for("looking for other minima"):
+            solver.finder.look_around(distinct)
         return solver.finder.survey.state()
 
     with limited_to(level.resources.threads):
