@@ -111,7 +111,8 @@ class Curve:
         """−∞ where the branch does not exist."""
         inside = np.clip(a, self._places[0], self._places[-1])
         if len(self._knots) == 1:
-            action, rest = self._knots[0].action, self._knots[0].rest
+            action = np.array(self._knots[0].action)
+            rest = np.array(self._knots[0].rest)
         else:
             action = self._action(inside)
             rests = [knot.rest for knot in self._knots]
