@@ -16,6 +16,8 @@ from .errors import ComputationError, InputError, Stopped, StorageError
 from .launchers import announced, mismatch
 
 T = TypeVar("T")
+# For each rank, the length of its block in an array, and where that starts.
+Blocks = tuple[list[int], list[int]]
 
 EXPECTED_FAILURES = (InputError, ComputationError, StorageError, Stopped)
 # MPI counts are 32-bit, so no message holds more numbers than this (1 GiB).
@@ -148,10 +150,25 @@ class Team:
         receives = [self.comm.Irecv(piece, source) for piece in _pieces(incoming)]
         _mpi().Request.Waitall(sends + receives)
 
+    def neighbours(self) -> list[int]:
+        """Collective. The ranks on this node, this one included."""
+        node = self.comm.Split_type(_mpi().COMM_TYPE_SHARED, self.rank)
+        ranks: list[int] = node.allgather(self.rank)
+        node.Free()
+        return ranks
+
+    def start_all_to_all(self, outgoing: Array, sent: Blocks, incoming: Array, received: Blocks) -> Any:
+        """Begin to trade blocks of two arrays of reals. Its `Wait` ends that."""
+        return self.comm.Ialltoallv([outgoing, sent, _mpi().DOUBLE], [incoming, received, _mpi().DOUBLE])
+
+    def start_barrier(self) -> Any:
+        """Its `Wait` returns once all ranks have come here."""
+        return self.comm.Ibarrier()
+
     def wait_for_all(self) -> None:
         """A barrier that sleeps, so that a waiting rank leaves its core to the working ones."""
         if self.size > 1:
-            request = self.comm.Ibarrier()
+            request = self.start_barrier()
             for attempt in itertools.count():
                 if request.Test():
                     return
@@ -184,21 +201,6 @@ class Team:
 
 
 ALONE = Team()
-
-
-class AllToAll:
-    """An exchange between two arrays of reals. For each, `counts` and offsets say what belongs to each rank."""
-
-    def __init__(self, team: Team, first: tuple[list[int], list[int]], second: tuple[list[int], list[int]]) -> None:
-        self._comm, self._layouts, self._kind = team.comm, (first, second), _mpi().DOUBLE
-        self._sizes = [8 * max(map(sum, zip(*layout, strict=True))) for layout in self._layouts]
-        self._buffer = _mpi().buffer.fromaddress
-
-    def __call__(self, first: int, second: int, backwards: bool) -> None:
-        """On the arrays at these addresses."""
-        one = [self._buffer(first, self._sizes[0]), self._layouts[0], self._kind]
-        other = [self._buffer(second, self._sizes[1]), self._layouts[1], self._kind]
-        self._comm.Alltoallv(*((other, one) if backwards else (one, other)))
 
 
 class Alarm:

@@ -16,7 +16,7 @@ import platform
 import sys
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,18 @@ _lock = threading.RLock()
 _planner_lock = threading.RLock()
 _Hook = ctypes.CFUNCTYPE(None)
 _take_planner, _leave_planner = _Hook(_planner_lock.acquire), _Hook(_planner_lock.release)
+
+
+class Plans(NamedTuple):
+    """FFTW's plans for one direction; 0 where there is none.
+
+    The later axes are done for a `single` field or a whole `group`, and the first axis in up to two bands.
+    """
+
+    single: int = 0
+    group: int = 0
+    first_band: int = 0
+    second_band: int = 0
 
 
 class _Workers:

@@ -22,7 +22,6 @@ from .._core.arrays import Array, aligned_zeros
 from .._core.blas import PLAIN, TRANSPOSED
 from .._core.jit import call, clear, entry, flat, holds, inner, keep_loops_rolled, leaf
 from .._core.jit_types import (
-    IndexRows,
     Rows,
     Vector,
     by_reference,
@@ -30,41 +29,27 @@ from .._core.jit_types import (
 from .._core.parallel import ALONE, Team
 from . import fftw
 from .across import Across, Profiles, from_profiles, product, to_profiles
+from .fftw import Plans
 from .grid import Modes
-from .slabs import ADD_UP, PADDING, TO_COLUMNS, TO_SLABS, Slabs, rearrange
+from .slabs import ADD_UP, PADDING, Exchange, Slabs, analyse_slabs, synthesise_slabs
 from .sparse import SparseMaps, compile_maps, connect
-
-
-class Plans(NamedTuple):
-    """FFTW's plans for one direction; 0 where there is none.
-
-    The later axes are done for a `single` field or a whole `group`, and the first axis in up to two bands.
-    """
-
-    single: int = 0
-    group: int = 0
-    first_band: int = 0
-    second_band: int = 0
 
 
 @by_reference
 class Transform(NamedTuple):
     """Plans, and the `spectra` of a group of fields, which is scratch that belongs to one computation.
 
-    The first axis is done in `columns`: the same array, unless ranks share the field and `exchange` its parts.
+    If ranks share the field and `exchange` its parts, the scratch holds only a batch of planes.
     A field has so many `points`. They are those of one FFT, or of one for each node `across` a channel.
     """
 
     spectra: Rows
-    columns: Rows
     points: int = 1
     execute: int = 0
     backward: Plans = Plans()
     forward: Plans = Plans()
     second_band_start: int = 0
-    exchange: int = 0
-    staging: Vector = np.zeros(0)
-    runs: IndexRows = np.zeros((0, 4), np.uint32)
+    exchange: Exchange = Exchange()
     across: Across = Across()
 
 
@@ -82,7 +67,7 @@ class Multiplier(NamedTuple):
 
 # For states that are their own fields.
 NO_TRANSFORM, NO_MULTIPLIER = (
-    Transform(*np.zeros((2, 0, 0))),
+    Transform(np.zeros((0, 0))),
     Multiplier(0, compile_maps(np.arange(0), np.arange(0), [])),
 )
 
@@ -100,7 +85,7 @@ class Collocation:
             n + n % 2 if n >= least else _smooth(int(least)) for n, least in zip(modes.shape, needed, strict=True)
         )
         self.points, self.planes = math.prod(self.shape), slice(0, self.shape[0])
-        self._slabs = slabs = Slabs(team, self.shape, modes.highest) if team.size > 1 else None
+        self._slabs = slabs = Slabs(team, self.shape, modes.highest, _slab(self.shape)) if team.size > 1 else None
         if slabs:
             self.modes, self.planes = (
                 Modes(modes.shape, modes.lengths, modes.origins, lambda j: slabs.owners(j) == team.rank),
@@ -109,19 +94,14 @@ class Collocation:
 
     def transform(self, threads: int) -> Transform:
         fftw.use_threads(threads)
-        slabs, planes = self._slabs, self.planes.stop - self.planes.start
+        slabs = self._slabs
+        planes = slabs.batch if slabs else self.shape[0]
         layout = self.shape, tuple(self.modes.highest.tolist()), planes, slabs.width if slabs else 0
-        shared, spectra = (
-            _planned(*layout, threads, fftw.planner_kind())[0],
-            aligned_zeros(*_spectra_shape(self.shape, planes)),
-        )
+        shared = _planned(*layout, threads, fftw.planner_kind())[0]
+        transform = shared._replace(spectra=aligned_zeros(*_spectra_shape(self.shape, planes)))
         if not slabs:
-            return shared._replace(spectra=spectra, columns=spectra)
-        columns = aligned_zeros(1, 2 * self.shape[0] * slabs.width)
-        staging, runs = aligned_zeros(1 + int(slabs.staged.sum())), slabs.runs(_slab(self.shape))
-        return shared._replace(
-            spectra=spectra, columns=columns, exchange=slabs.exchange.address, staging=staging, runs=runs
-        )
+            return transform
+        return transform._replace(exchange=slabs.exchange, points=shared.points * slabs.exchange.batches)
 
     def _slots(self, numbers: Array) -> Array:
         half = self.shape[-1] // 2
@@ -166,7 +146,7 @@ def _planned(
 ) -> tuple[Transform, Any]:
     """Plans serve any arrays and any number of threads at once, so they are made once a process and never freed.
 
-    A rank has some of the `planes`. If fields are split, it has columns of this padded `width` too.
+    So many `planes` are done at once. If fields are split, a rank has columns of this padded `width` too.
     """
     half, (group, length), padded = shape[-1] // 2, _spectra_shape(shape, planes), _slab(shape)
     later_axes = [*((n, half, half) for n in shape[1:-1]), (half, 1, 1)]
@@ -198,22 +178,20 @@ def _planned(
         plans(fields, spectra, (slab, padded), fftw.FORWARD),
     )
     second_band_start = 2 * bands[-1][0] if bands else 0
-    return Transform(
-        NO_TRANSFORM.spectra, NO_TRANSFORM.spectra, points, planner.execute, backward, forward, second_band_start
-    ), planner
+    return Transform(NO_TRANSFORM.spectra, points, planner.execute, backward, forward, second_band_start), planner
 
 
 @leaf
 def add_up(transform: Transform, values: Vector) -> None:
     """Over the ranks that share the fields, in place."""
-    if transform.exchange:
-        call(transform.exchange, (ADD_UP, values, len(values)))
+    if transform.exchange.communicate:
+        call(transform.exchange.communicate, (ADD_UP, values, len(values)))
 
 
 @leaf
 def _along_first_axis(transform: Transform, plans: Plans) -> None:
     if plans.first_band:
-        call(transform.execute, (plans.first_band, transform.columns, transform.columns))
+        call(transform.execute, (plans.first_band, transform.spectra, transform.spectra))
     if plans.second_band:
         band = flat(transform.spectra)[transform.second_band_start :]
         call(transform.execute, (plans.second_band, band, band))
@@ -237,15 +215,12 @@ def _to_points(transform: Transform, maps: SparseMaps, batch: _Batch, modes: Vec
     while done < total:
         group = len(spectra) if total - done >= len(spectra) else 1
         for member in range(group):
-            clear(transform.columns[member])
-            connect(maps, field, modes[row * batch.stride :], transform.columns[member], False)
+            clear(spectra[member])
+            connect(maps, field, modes[row * batch.stride :], spectra[member], False)
             field += 1
             if field == batch.stop:
                 row, field = row + 1, batch.first
         _along_first_axis(transform, plans)
-        if transform.exchange:
-            call(transform.exchange, (TO_SLABS, transform.columns, transform.staging))
-            rearrange(transform.runs, transform.columns[0], transform.staging, spectra[0], True)
         call(transform.execute, (plans.single if group == 1 else plans.group, spectra, fields[done * batch.points :]))
         done += group
 
@@ -258,12 +233,9 @@ def _to_modes(transform: Transform, maps: SparseMaps, batch: _Batch, fields: Vec
     while done < total:
         group = len(spectra) if total - done >= len(spectra) else 1
         call(transform.execute, (plans.single if group == 1 else plans.group, fields[done * batch.points :], spectra))
-        if transform.exchange:
-            rearrange(transform.runs, transform.columns[0], transform.staging, spectra[0], False)
-            call(transform.exchange, (TO_COLUMNS, transform.columns, transform.staging))
         _along_first_axis(transform, plans)
         for member in range(group):
-            connect(maps, field, modes[row * batch.stride :], transform.columns[member], True)
+            connect(maps, field, modes[row * batch.stride :], spectra[member], True)
             field += 1
             if field == batch.stop:
                 row, field = row + 1, batch.first
@@ -306,6 +278,9 @@ def synthesise(transform: Transform, multiplier: Multiplier, states: Rows, field
     """Write the fields of each row of `states`, one after the other."""
     if transform.across.nodes:
         _synthesise_between_walls(transform, multiplier, states, fields)
+    elif transform.exchange.communicate:
+        exchange, plans, planes = transform.exchange, transform.backward, transform.spectra[0]
+        synthesise_slabs(exchange, transform.execute, plans, multiplier.maps, states, planes, fields, transform.points)
     else:
         batch = _Batch(len(states), states.shape[1], 0, multiplier.fields, transform.points)
         _to_points(transform, multiplier.maps, batch, flat(states), fields)
@@ -316,6 +291,9 @@ def analyse(transform: Transform, multiplier: Multiplier, fields: Vector, states
     """Add the state of each set of fields to its row of `states`. The fields are overwritten."""
     if transform.across.nodes:
         _analyse_between_walls(transform, multiplier, fields, states)
+    elif transform.exchange.communicate:
+        exchange, plans, planes = transform.exchange, transform.forward, transform.spectra[0]
+        analyse_slabs(exchange, transform.execute, plans, multiplier.maps, states, planes, fields, transform.points)
     else:
         batch = _Batch(len(states), states.shape[1], 0, multiplier.fields, transform.points)
         _to_modes(transform, multiplier.maps, batch, fields, flat(states))
