@@ -11,6 +11,7 @@ from .._core.display import Shown, html_table
 from .._core.errors import InputError
 from .._core.findings import notes_of
 from .._sampling.direct import Histogram
+from .._sampling.distribution import Distribution
 from .._sampling.estimate import Estimate
 from .density import Density, Moments, log_density, log_tails
 from .point import Point
@@ -23,7 +24,7 @@ class Results(Shown):
         self,
         points: Sequence[Point],
         noise: Sequence[float] = (),
-        samples: Sequence[Histogram | Estimate] = (),
+        samples: Sequence[Histogram | Distribution | Estimate] = (),
         settings: dict[str, Any] | None = None,
     ) -> None:
         self.points, self.noise, self.samples, self.settings = (

@@ -10,6 +10,12 @@ from .._dynamics.level import Level
 from .._dynamics.mesh import Mesh
 
 
+def columns_by_label(known: Array, wanted: Array) -> Array:
+    """For each wanted label its row among the known ones, or −1."""
+    columns = {label: i for i, label in enumerate(map(tuple, known.tolist()))}
+    return np.array([columns.get(tuple(label), -1) for label in wanted.tolist()])
+
+
 @dataclass(frozen=True)
 class NoiseHistory:
     """`values` has the shape (steps, rank). `format_1` says that a matrix χ was factored by its eigenvectors."""
@@ -29,8 +35,7 @@ class NoiseHistory:
         elif np.array_equal(self.labels, labels):
             values = self.values
         else:
-            columns = {label: i for i, label in enumerate(map(tuple, self.labels.tolist()))}
-            source = np.array([columns.get(tuple(label), -1) for label in labels.tolist()])
+            source = columns_by_label(self.labels, labels)
             values = self.values[:, source] * (source >= 0)
         return None if values is None else self.mesh.resample(values, level.mesh, level.model.start.rank)
 

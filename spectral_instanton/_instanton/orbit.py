@@ -171,15 +171,9 @@ class Orbit:
                 return axis
         return ""
 
-    def copies(self, per_angle: int) -> list[Array]:
-        """The noise of every image, at `per_angle` even steps along each zero mode."""
-        turns = (
-            [[self._torus.rotation(angles @ self._periods)] for angles in self._angles(per_angle)]
-            if len(self._periods)
-            else [[]]
-        )
-        return [
-            transformed(self._whole, self.path.noise, chained([*turn, *way]))
-            for way, _ in self.images
-            for turn in turns
-        ]
+    def motions(self, per_angle: int) -> list[Transformation]:
+        """What leads to every image, at `per_angle` even steps along each zero mode. The identity comes first."""
+        turns: list[list[Transformation]] = [[]]
+        if len(self._periods):
+            turns = [[self._torus.rotation(angles @ self._periods)] for angles in self._angles(per_angle)]
+        return [chained([*turn, *way]) for way, _ in self.images for turn in turns]

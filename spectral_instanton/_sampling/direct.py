@@ -16,6 +16,7 @@ from .._core import checks
 from .._core.arrays import Array, finite_array
 from .._core.display import Shown
 from .._core.errors import ComputationError, InputError
+from .._core.findings import Finding, Findings, Judged, passed, warning
 from .._core.parallel import Team
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.level import Level
@@ -24,11 +25,26 @@ from .._dynamics.problem import Problem, level_of
 from .._dynamics.random import streams
 from .._dynamics.stochastic import Ensemble
 from .._dynamics.whole import workers_for
-from .resolution import for_direct_sampling
-from .tally import Sampler, Tally, blow_up_warnings, draw, stream_key
+from .accuracy import (
+    BLOWN_SCALE,
+    BLOWN_STATISTIC,
+    LEVEL_ENTRIES,
+    Gauge,
+    even_steps,
+    level_errors,
+    level_findings,
+    pilot_count,
+)
+from .moments import MOMENT_SCALES, MOMENT_STATISTICS, MOMENTS, POWERS, moment_units, standard_moments
+from .pilots import Pilots, Statistics, blown_share, joined, moment_statistics
+from .tally import Sampler, Tally, blow_up_finding, draw, stream_key
 
 _PILOT_SAMPLES = 48
 _MAX_CELLS = 10**6
+# The factor on the noise of the pilots that choose a level, and the standard deviations at which pilots are cut off.
+_BOOST, _FURTHEST_PILOT = 3.0, 10.0
+# A stationary density is sampled along long paths, so the window is no axis of its error.
+_AXES = ("steps", "points")
 # Along a path: the samples that are passed over, those that count, and the lags at which they are compared.
 _PASSED, _ALONG, _LAGS = 8, 64, 4
 
@@ -40,13 +56,17 @@ def checked_bin_width(level: Level, bin_width: ArrayLike | None) -> Array | None
     return given
 
 
+def _blow_up(noise: float) -> ComputationError:
+    return ComputationError(f"nearly all paths blow up at the noise {noise:g}: raise time.steps", "blow-up")
+
+
 def _pilot(discrete: Discretisation, noise: float, seed: int, bin_width: ArrayLike | None) -> tuple[Array, Array]:
     """The bin width, by default a round number near σ/4, and a lattice point near the median."""
     given = checked_bin_width(discrete.level, bin_width)
     pilots = streams(stream_key(seed, "pilot", noise), np.arange(_PILOT_SAMPLES))
     values, finite = Ensemble(discrete, noise, pilots).observe()
     if finite.sum() < 4:
-        raise ComputationError(f"nearly all paths blow up at the noise {noise:g}: raise time.steps", "blow-up")
+        raise _blow_up(noise)
     low, median, high = np.quantile(values[finite], [0.16, 0.5, 0.84], axis=0)
     if given is None and not (high > low).all():
         raise ComputationError("the observable does not vary: the forcing does not reach it", "unreachable")
@@ -57,12 +77,59 @@ def _pilot(discrete: Discretisation, noise: float, seed: int, bin_width: ArrayLi
     return width, np.round(median / width) * width
 
 
+def _gauge(base: Level, noise: float) -> Gauge:
+    """By the moments of each value of the observable."""
+    pilots, size = Pilots(base, noise, pilot_count(base)), base.model.observable.size
+    units: list[Array] = []
+
+    def statistics(level: Level, factor: int) -> Statistics:
+        readings, finite, _ = pilots.run(level, factor)
+        if finite.sum() < 4:
+            raise _blow_up(noise)
+        if not units:
+            units.extend(np.quantile(readings[finite, :, 0], [0.16, 0.5, 0.84], axis=0))
+        low, median, high = units
+        with np.errstate(all="ignore"):
+            # A path that is just escaping to infinity must not decide.
+            x = np.clip((readings - median[:, None]) / ((high - low) / 2)[:, None], -_FURTHEST_PILOT, _FURTHEST_PILOT)
+        return joined([*(moment_statistics(x[:, value], 1.0 * finite) for value in range(size)), blown_share(finite)])
+
+    return Gauge(statistics, _statistic_names(size), np.r_[np.tile(MOMENT_SCALES, size), BLOWN_SCALE])
+
+
+def _statistic_names(size: int) -> list[str]:
+    return [*MOMENT_STATISTICS * size, BLOWN_STATISTIC]
+
+
+def level_for_plain_paths(level: Level, noise: float) -> tuple[Level, Findings]:
+    """What is automatic is chosen on pilots whose noise is stronger, so that they stand for the tails."""
+    if not (level.accuracy.auto_steps or level.accuracy.auto_points):
+        return level, ()
+    base = even_steps(level)
+    return _gauge(base, _BOOST * noise).choose(base, _AXES)
+
+
 def _layout(level: Level, noise: float, earlier: Tally | None) -> Tally:
-    """Further samples keep the steps and points of the earlier ones."""
-    if earlier is not None and "steps" in earlier:
-        return {name: int(earlier[name]) for name in ("steps", "points")}
-    chosen = for_direct_sampling(level, noise)
-    return {"steps": chosen.mesh.steps, "points": chosen.model.space.resolution}
+    """The level and its errors. Further samples keep those of the earlier ones."""
+    if earlier is not None and ("steps" in earlier or not level.accuracy.automatic):
+        return {
+            name: earlier[name]
+            for name in ("steps", "points", "step_lengths", "step_counts", *LEVEL_ENTRIES)
+            if name in earlier
+        }
+    chosen, findings = level_for_plain_paths(level, noise)
+    lengths, kinds = chosen.mesh.kinds
+    layout: Tally = {"steps": chosen.steps, "points": chosen.points}
+    if level.accuracy.auto_steps:
+        layout |= {"step_lengths": lengths, "step_counts": np.bincount(kinds)}
+    return layout | _gauge(chosen, noise).measure(chosen, noise, findings, _AXES)
+
+
+def _mesh_of(layout: Tally, duration: float) -> Mesh:
+    """Automatic steps of earlier releases were all alike, and had an integrating factor."""
+    if "step_lengths" not in layout:
+        return Mesh.even(duration, int(layout["steps"]))
+    return Mesh(duration, np.repeat(layout["step_lengths"], layout["step_counts"]), exponential=True)
 
 
 class DirectSampler(Sampler):
@@ -70,11 +137,11 @@ class DirectSampler(Sampler):
         self, level: Level, noise: float, seed: int, bin_width: Any, earlier: Tally | None, team: Team
     ) -> None:
         self.noise = checks.positive("noise", noise)
-        self.layout: Tally = {}
+        checked_bin_width(level, bin_width)
+        self.layout = team.leader(lambda: _layout(level, self.noise, earlier))
         if level.accuracy.automatic:
-            self.layout = team.leader(lambda: _layout(level, self.noise, earlier))
-            mesh = Mesh.even(level.duration, self.layout["steps"])
-            level = level.with_mesh(mesh).with_points(self.layout["points"])
+            mesh = _mesh_of(self.layout, level.duration)
+            level = level.with_mesh(mesh).with_points(int(self.layout["points"]))
         self.discrete = Discretisation(level)
         self.key = stream_key(seed, "direct", self.noise)
         if earlier is None:
@@ -130,7 +197,7 @@ class DirectSampler(Sampler):
         )
 
 
-class Histogram(Shown):
+class Histogram(Shown, Judged):
     """What direct sampling gives. Errors are one standard error; the fields are listed in docs/api.md."""
 
     method = "direct"
@@ -145,21 +212,40 @@ class Histogram(Shown):
         self.target = self._plain(tally["centre"] + (tally["cells"][inside] + 0.5) * tally["width"])
         self.counts = tally["counts"][inside]
         self.log_pdf = np.log(self.counts / (self.samples * np.prod(tally["width"])))
-        self.log_pdf_error = np.sqrt(1 / self.counts - 1 / self.samples)
-        self.warnings, self._widening = blow_up_warnings(tally), 1.0
-        if "sum_lagged" in tally:
-            raw = (tally["sum_powers"] / tally["sum_powers"][:, :1]).T
-            means, squares = raw[[1, 2], None], raw[[2, 4], None]
-            correlations = np.abs((tally["sum_lagged"] / tally["sum_powers"][:, 0] - means**2) / (squares - means**2))
-            self._widening = math.sqrt(1 + 2 * correlations.max(axis=(0, 2)).sum())
-            self.log_pdf_error *= self._widening
-            if correlations[:, -1].max() > 0.1 + 5 / math.sqrt(self.samples):
-                self.warnings.append(
-                    "samples a whole window apart are still correlated, as when paths hop between stable states: "
-                    "the density is not yet stationary, and the errors are too small"
-                )
-        if not inside.all():
-            self.warnings.append(f"{tally['counts'][~inside].sum()} samples lie beyond the last bin: raise bin_width")
+        self._widening, correlation = self._correlation()
+        self._level_errors = level_errors(tally, len(MOMENTS) * len(tally["width"]) + 1)[:-1].reshape(-1, len(MOMENTS))
+        depths = self.log_pdf.max(initial=-math.inf) - self.log_pdf
+        counting = self._widening * np.sqrt(1 / self.counts - 1 / self.samples)
+        self.log_pdf_error = np.hypot(counting, self._level_error_at(depths))
+        outside = int(tally["counts"][~inside].sum())
+        bins = warning("bins", f"{outside} samples lie beyond the last bin", "raise bin_width", outside)
+        self.findings = (blow_up_finding(tally), *correlation, bins if outside else passed("bins"), *self._of_level())
+
+    def _correlation(self) -> tuple[float, list[Finding]]:
+        """Of samples along a path: the factor by which it widens the errors, and whether it ends within a window."""
+        tally = self.tally
+        if "sum_lagged" not in tally:
+            return 1.0, []
+        raw = (tally["sum_powers"] / tally["sum_powers"][:, :1]).T
+        means, squares = raw[[1, 2], None], raw[[2, 4], None]
+        correlations = np.abs((tally["sum_lagged"] / tally["sum_powers"][:, 0] - means**2) / (squares - means**2))
+        widening, last = math.sqrt(1 + 2 * correlations.max(axis=(0, 2)).sum()), correlations[:, -1].max()
+        if not last > 0.1 + 5 / math.sqrt(self.samples):
+            return widening, [passed("duration", last)]
+        message = "samples a whole window apart are still correlated, as when paths hop between stable states"
+        remedy = "the density is not yet stationary, and the errors are too small"
+        return widening, [warning("duration", message, remedy, last)]
+
+    def _level_error_at(self, depths: Array | float) -> Array:
+        """What automatic steps and points leave in a logarithm so far below its peak, for a Gaussian."""
+        of_mean, of_variance = self._level_errors[:, :2].max(axis=0)
+        return np.hypot(of_mean * np.sqrt(2 * depths), of_variance * (depths - 0.5))
+
+    def _of_level(self) -> Findings:
+        values, errors = self._moments()
+        with np.errstate(all="ignore"):
+            bars = [error / moment_units(value, np.sqrt(value[1])) for value, error in zip(values, errors, strict=True)]
+        return level_findings(self.tally, _statistic_names(len(bars)), np.r_[np.ravel(bars), math.inf])
 
     def __repr__(self) -> str:
         return f"Histogram(noise={self.noise:g}, samples={self.samples}, bins={len(self.counts)})"
@@ -177,38 +263,32 @@ class Histogram(Shown):
         beyond = (self.tally["cells"][:, 0] >= round(edge)) == upper
         hits = int(self.tally["counts"][beyond].sum())
         # No hit at all does not mean certainty.
-        return hits / self.samples, self._widening * math.sqrt(max(hits * (1 - hits / self.samples), 1)) / self.samples
+        error = self._widening * math.sqrt(max(hits * (1 - hits / self.samples), 1)) / self.samples
+        smaller = max(min(hits, self.samples - hits), 1) / self.samples
+        return hits / self.samples, math.hypot(error, smaller * float(self._level_error_at(-math.log(smaller))))
+
+    def _moments(self) -> tuple[Array, Array]:
+        """For each value of the observable, in bin widths about the centre, with statistical errors."""
+        values, errors, orders = [], [], np.arange(POWERS)
+        with np.errstate(all="ignore"):
+            for sums in self.tally["sum_powers"]:
+                means = sums / sums[0]
+                moments, slopes = standard_moments(means[:POWERS])
+                covariance = means[orders[:, None] + orders] - np.outer(means[:POWERS], means[:POWERS])
+                values.append(moments)
+                errors.append(self._widening * np.sqrt(np.diag(slopes @ covariance @ slopes.T) / sums[0]))
+        return np.array(values), np.array(errors)
 
     @property
     def moments(self) -> dict[str, tuple[Any, Any]]:
         """`mean`, `variance`, `skewness` and `flatness` of the finite paths, each with its error."""
-        tally = self.tally
+        values, errors = self._moments()
         with np.errstate(all="ignore"):
-            values, errors = np.array([_standard_moments(sums) for sums in tally["sum_powers"]]).transpose(1, 2, 0)
-        units = np.array([tally["width"] ** power for power in (1, 2, 0, 0)])
-        values, errors = values * units, errors * units * self._widening
-        values[0] += tally["centre"]
-        names = ("mean", "variance", "skewness", "flatness")
-        return {name: (self._plain(v), self._plain(e)) for name, v, e in zip(names, values, errors, strict=True)}
-
-
-def _standard_moments(sums: Array) -> tuple[Array, Array]:
-    """Mean, variance, skewness and flatness from the sums of powers 0 to 8, with errors by the delta method."""
-    raw = sums / sums[0]
-    m = np.array([sum(math.comb(n, j) * raw[j] * (-raw[1]) ** (n - j) for j in range(n + 1)) for n in range(9)])
-    skewness, flatness = m[3] / m[2] ** 1.5, m[4] / m[2] ** 2
-    # How each statistic responds to the sample means of (x − mean)¹ … (x − mean)⁴.
-    jacobian = np.array(
-        [
-            [1, 0, 0, 0],
-            [0, 1, 0, 0],
-            [-3 / m[2] ** 0.5, -1.5 * skewness / m[2], m[2] ** -1.5, 0],
-            [-4 * m[3] / m[2] ** 2, -2 * flatness / m[2], 0, m[2] ** -2],
-        ]
-    )
-    orders = np.arange(1, 5)
-    covariance = m[orders[:, None] + orders] - np.outer(m[orders], m[orders])
-    return np.array([raw[1], m[2], skewness, flatness]), np.sqrt(np.diag(jacobian @ covariance @ jacobian.T) / sums[0])
+            sizes = np.array([moment_units(value, np.sqrt(value[1])) for value in values])
+        units = self.tally["width"][:, None] ** np.array([1, 2, 0, 0])
+        values, errors = (values * units).T, (np.hypot(errors, self._level_errors * sizes) * units).T
+        values[0] += self.tally["centre"]
+        return {name: (self._plain(v), self._plain(e)) for name, v, e in zip(MOMENTS, values, errors, strict=True)}
 
 
 def sample_direct(

@@ -7,15 +7,43 @@ import numpy as np
 
 from .._core import checks
 from .._core.arrays import Array
-from .._core.errors import ComputationError
+from .._core.findings import Finding, Judged, passed, require_ok, warning
+from .._dynamics.level import Level
 from .._instanton.instanton import Instanton, scalar_if_single
-from .tally import Tally, blow_up_warnings, scaled
+from .._instanton.transfer import moved
+from .accuracy import BLOWN_STATISTIC, level_errors, level_findings
+from .tally import Tally, blow_up_finding, scaled
+
+# By these a level is judged.
+STATISTICS = ("log_pdf", BLOWN_STATISTIC)
+# Weights have collapsed if the effective samples are fewer than this number or this share, or if one sample holds
+# this much of their sum.
+_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE, _MOST_FOR_ONE = 30, 0.003, 0.1
 
 
 def usable_branches(instanton: Instanton) -> list[Instanton]:
-    if instanton.status != "ok":
-        raise ComputationError(instanton.advice, instanton.status)
+    require_ok(instanton)
     return [instanton, *(other for other in instanton.alternatives if other.status == "ok")]
+
+
+class Branches:
+    """The `given` instantons of one target, and the same on any level."""
+
+    def __init__(self, given: list[Instanton]) -> None:
+        self.given = given
+        self._known: dict[tuple[int, int], list[Instanton]] = {}
+
+    def common_level(self) -> Level:
+        """The mesh of the lowest branch, and the finest of their grids."""
+        level = self.given[0].level
+        return level.with_points(max(branch.level.points for branch in self.given))
+
+    def on(self, level: Level) -> list[Instanton]:
+        """Each with the action that it has there."""
+        key = level.steps, level.points
+        if key not in self._known:
+            self._known[key] = [moved(branch, level) for branch in self.given]
+        return self._known[key]
 
 
 def weight_sums(log_weights: list[Array], factors: list[Any]) -> Tally:
@@ -41,7 +69,7 @@ def log_gaussian_factor(noise: float, dimensions: Any) -> Any:
     return -dimensions / 2 * math.log(2 * math.pi * noise)
 
 
-class Estimate:
+class Estimate(Judged):
     """Errors are one standard error of a logarithm. The fields are listed in docs/api.md."""
 
     def __init__(self, tally: Tally, noise: float | None = None) -> None:
@@ -54,6 +82,8 @@ class Estimate:
         # The linear sampler's weights make prefactors, those of ibis densities.
         offsets = factors if self.method == "linear" else np.zeros(count)
         self.log_pdf, self.log_pdf_error = self._mean(slice(count), offsets)
+        statistical_error = self.log_pdf_error
+        self.log_pdf_error = math.hypot(statistical_error, level_errors(tally, 1)[0])
         self.log_prefactor = self.log_pdf - float(factors[0])
         self.log_dirichlet = self.log_dirichlet_error = math.nan
         if len(tally["shift"]) > count:
@@ -63,7 +93,12 @@ class Estimate:
         self.effective_samples = float(plain**2 / squares) if squares else 0.0
         # The kernel of second order is off by c h², ours of fourth order by about 1.5 (c h²)².
         self.width_bias = float(1.5 * (estimate / plain - 1) ** 2) if plain else math.nan
-        self.warnings = blow_up_warnings(tally) + self._doubts(float(plain))
+        self.findings = (
+            blow_up_finding(tally),
+            *self._weight_findings(float(plain)),
+            self._width_finding(),
+            *level_findings(tally, STATISTICS, np.array([statistical_error, math.inf])),
+        )
 
     def _mean(self, rows: slice, offsets: Array) -> tuple[float, float]:
         shift, units = scaled(self.tally["shift"][rows] + offsets)
@@ -74,21 +109,26 @@ class Estimate:
         variance = units**2 @ np.maximum(squares - sums**2 / self.samples, 0) * self.samples / (self.samples - 1)
         return shift + math.log(total / self.samples), math.sqrt(variance) / total
 
-    def _doubts(self, sum_over_largest: float) -> list[str]:
-        doubts = []
-        if math.isnan(self.log_pdf) or self.effective_samples < max(30, 0.003 * self.samples) or sum_over_largest < 10:
-            doubts.append(
+    def _weight_findings(self, sum_over_largest: float) -> list[Finding]:
+        found, eigenvalue = [], self.tally["eigenvalue"]
+        too_few = self.effective_samples < max(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * self.samples)
+        if math.isnan(self.log_pdf) or too_few or _MOST_FOR_ONE * sum_over_largest < 1:
+            message = (
                 f"the weights have collapsed (effective sample size {self.effective_samples:.0f} of {self.samples}), "
-                "so the error bar is too small: take more samples, or direct sampling at this noise"
+                "so the error bar is too small"
             )
-        if self.tally["eigenvalue"] >= 0.5:
-            doubts.append(
-                f"with an eigenvalue of {self.tally['eigenvalue']:.2f} ≥ 0.5 the weights have heavy tails: "
-                "the estimate tends to be low, and its error bar too small"
-            )
+            remedy = "take more samples, or the mixture at this noise"
+            found.append(warning("weights", message, remedy, self.effective_samples))
+        if eigenvalue >= 0.5 and "widened" not in self.tally:
+            message = f"with an eigenvalue of {eigenvalue:.2f} ≥ 0.5 the weights have heavy tails"
+            found.append(warning("weights", message, "the estimate tends to be low, and its error bar too small"))
+        return found or [passed("weights", self.effective_samples)]
+
+    def _width_finding(self) -> Finding:
         if self.width_bias > max(self.log_pdf_error / 2, 1e-9):
-            doubts.append(f"the δ function's width leaves a bias of about {self.width_bias:.1e}: lower sampling.width")
-        return doubts
+            message = f"the δ function's width leaves a bias of about {self.width_bias:.1e}"
+            return warning("width", message, "lower sampling.width", self.width_bias)
+        return passed("width", self.width_bias)
 
     def __repr__(self) -> str:
         return f"Estimate({self.method}, target={self.target}, log_pdf={self.log_pdf:.6g} ± {self.log_pdf_error:.2g})"

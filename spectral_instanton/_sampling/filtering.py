@@ -20,8 +20,8 @@ from .._dynamics.random import streams
 from .._dynamics.stochastic import Ensemble
 from .._instanton.instanton import Instanton
 from .._instanton.share import share_instanton
+from .direct import level_for_plain_paths
 from .ibis import DEFAULT_WIDTH, IbisSampler
-from .resolution import for_direct_sampling
 from .tally import Sampler, Tally, draw, scaled, stream_key
 
 
@@ -61,7 +61,9 @@ class _Filter(Sampler):
         paths = np.zeros((0, len(self.nodes), *physical(self.discrete.model.initial).shape))
         if chosen.any():
             ensemble = self._ensemble(samples[chosen])
-            paths = np.stack([physical(ensemble.advance_to(node)) for node in self.nodes], axis=1)
+            paths = np.stack(
+                [physical(ensemble.advance_to(node), self.discrete.mesh.times[node]) for node in self.nodes], axis=1
+            )
         if self.kept is not None:
             self.kept.append((samples[chosen], log_weights[chosen], paths))
         weights = weights[chosen]
@@ -118,7 +120,7 @@ def filter_direct(
         checks.positive("window", window) / 2,
         checks.positive("noise", noise),
     )
-    key, discrete = stream_key(seed, "direct", noise), Discretisation(for_direct_sampling(level, noise))
+    key, discrete = stream_key(seed, "direct", noise), Discretisation(level_for_plain_paths(level, noise)[0])
 
     def ensemble(indices: Array) -> Ensemble:
         return Ensemble(discrete, noise, streams(key, indices))
@@ -146,6 +148,9 @@ def filter_ibis(
     If the instanton has copies or rivals, this is the mean of the paths that belong to this one.
     """
     team = team_for(comm)
-    sampler = IbisSampler(share_instanton(instanton.level, instanton, team), noise, seed, width)
-    parts = (lambda indices: sampler.weigh(0, indices)[::2]), (lambda indices: sampler.ensemble(0, indices))
+    sampler = IbisSampler(share_instanton(instanton.level, instanton, team), noise, seed, width, translated=False)
+    parts = (
+        (lambda indices: sampler.weigh(0, indices, False)[::2]),
+        (lambda indices: sampler.ensemble(0, indices, False)),
+    )
     return _Filter(sampler.discrete, *parts, snapshots, keep).result(samples, team)

@@ -7,6 +7,7 @@ constraint, and the constraint's own Gaussian density is known. The Dirichlet pa
 the constraint δu(0) = 0.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -17,6 +18,7 @@ from .._core.arrays import Array
 from .._core.errors import InputError
 from .._core.lanczos import without
 from .._dynamics.discretisation import Discretisation
+from .._dynamics.level import Level
 from .._dynamics.path import Expansion
 from .._dynamics.random import normals, streams
 from .._dynamics.whole import workers_for
@@ -26,9 +28,10 @@ from .._instanton.second_variation import constraint_gradients, unit_rows
 from .._instanton.share import share_instanton
 from .._prefactor.calculus import calculus_correction
 from .._prefactor.common import require_plain
-from .estimate import Estimate, description, usable_branches, weight_sums
-from .resolution import on_one_mesh
-from .tally import Sampler, Tally, draw, stream_key
+from .accuracy import BLOWN_SCALE, Gauge, pilot_count
+from .estimate import STATISTICS, Branches, Estimate, description, usable_branches, weight_sums
+from .pilots import Statistics, blown_share, joined, log_means, white_noises
+from .tally import Sampler, Tally, draw, scaled, stream_key
 
 _MAX_DIRICHLET_SIZE = 64
 
@@ -56,20 +59,39 @@ def _dirichlet_gradients(expansion: Expansion) -> Array:
     )
 
 
+def _gaussian_part(discrete: Discretisation, branch: Instanton) -> _Constrained:
+    expansion = expansion_of(branch, discrete)
+    orbit = Orbit(expansion.path)
+    log_factor = orbit.log_volume + math.log(branch.copies) + calculus_correction(expansion, from_ito=False)
+    return _Constrained(expansion, constraint_gradients(expansion, orbit.gauges), log_factor)
+
+
+def _pilot_statistics(branches: Branches, base: Level, level: Level, factor: int) -> Statistics:
+    """Of the lowest branch's prefactor."""
+    part = _gaussian_part(Discretisation(level), branches.on(level)[0])
+    pilots = white_noises(base, level, factor * pilot_count(base))
+    with np.errstate(all="ignore"):
+        log_weights = np.concatenate([part.log_weights(noises.reshape(len(noises), -1)) for _, noises in pilots])
+    finite = np.isfinite(log_weights)
+    shift, weights = scaled(np.where(finite, log_weights, -np.inf))
+    prefactor = log_means(weights[:, None])
+    return joined([prefactor._replace(values=prefactor.values + shift), blown_share(finite)])
+
+
 class LinearSampler(Sampler):
     passes = 3.0
 
     def __init__(self, instanton: Instanton, seed: int, dirichlet: bool) -> None:
-        branches = usable_branches(instanton)
-        self.key = stream_key(seed, "linear", instanton.target, len(branches), checks.flag("dirichlet", dirichlet))
-        self._description = description("linear", self.key, branches, 1.0)
-        self._parts, branches = [], on_one_mesh(branches, None)
-        self.discrete = Discretisation(branches[0].level)
-        for branch in branches:
-            expansion = expansion_of(branch, self.discrete)
-            orbit = Orbit(expansion.path)
-            log_factor = orbit.log_volume + math.log(branch.copies) + calculus_correction(expansion, from_ito=False)
-            self._parts.append(_Constrained(expansion, constraint_gradients(expansion, orbit.gauges), log_factor))
+        branches = Branches(usable_branches(instanton))
+        count = len(branches.given)
+        self.key = stream_key(seed, "linear", instanton.target, count, checks.flag("dirichlet", dirichlet))
+        base = branches.common_level()
+        gauge = Gauge(functools.partial(_pilot_statistics, branches, base), STATISTICS, np.array([1.0, BLOWN_SCALE]))
+        level, findings = gauge.choose(base, ("steps",))
+        self._description = description("linear", self.key, branches.given, 1.0)
+        self._description |= gauge.measure(level, None, findings, ("steps",))
+        self.discrete = Discretisation(level)
+        self._parts = [_gaussian_part(self.discrete, branch) for branch in branches.on(level)]
         if dirichlet:
             require_plain(instanton.level, "the Dirichlet part")
             expansion = self._parts[0].expansion

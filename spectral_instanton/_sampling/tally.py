@@ -15,6 +15,7 @@ import numpy as np
 from .._core import checks
 from .._core.arrays import Array
 from .._core.errors import InputError
+from .._core.findings import Finding, passed, warning
 from .._core.parallel import Team
 from .._core.progress import Progress
 from .._core.threads import limited_to
@@ -121,9 +122,8 @@ def draw(sampler: Sampler, samples: int, team: Team, earlier: Tally | None = Non
     return merge_all(part for part in (earlier, *team.collect(tally)) if part is not None) | {"problem": stamp}
 
 
-def blow_up_warnings(tally: Tally) -> list[str]:
-    blown = int(tally["sum_blown_up"])
-    message = (
-        f"{blown} paths blew up, or left the domain of a function, and count as missing every target: raise time.steps"
-    )
-    return [message] if blown else []
+def blow_up_finding(tally: Tally, how_likely: str = "") -> Finding:
+    if not (blown := int(tally["sum_blown_up"])):
+        return passed("blow-ups", 0)
+    message = f"{blown} paths blew up, or left the domain of a function, and count as missing every target{how_likely}"
+    return warning("blow-ups", message, "raise time.steps", blown)
