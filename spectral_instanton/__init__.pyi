@@ -55,12 +55,14 @@ from ._runs.store import load as load
 from ._runs.study import load_study as load_study
 from ._sampling.direct import Histogram as Histogram
 from ._sampling.direct import sample_direct as sample_direct
+from ._sampling.distribution import Distribution as Distribution
 from ._sampling.estimate import Estimate as Estimate
 from ._sampling.filtering import FilteredPath as FilteredPath
 from ._sampling.filtering import filter_direct as filter_direct
 from ._sampling.filtering import filter_ibis as filter_ibis
 from ._sampling.ibis import sample_ibis as sample_ibis
 from ._sampling.linear import sample_linear as sample_linear
+from ._sampling.mixture import sample_density as sample_density
 from ._spectral.grid import Grid as Grid
 from ._text.equations import equations as equations
 from ._text.expressions import observable as observable
@@ -71,3 +73,6 @@ from ._transition.sampling import sample_transition as sample_transition
 from ._transition.solver import transition as transition
 
 __version__: str
+from ._verification.check import Check as Check
+from ._verification.check import Checks as Checks
+from ._verification.verify import verify as verify

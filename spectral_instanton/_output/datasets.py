@@ -9,7 +9,9 @@ from .._analysis.density import Density
 from .._analysis.point import summary_of
 from .._analysis.results import Results
 from .._instanton.instanton import Instanton
+from .._sampling.distribution import Distribution
 from .._transition import result as transitions
+from .._verification.check import Checks, check_row
 from .fields import AXES, axes_of, names_of, path_arrays
 from .hdf5 import field_axes
 from .tables import log_tails
@@ -28,14 +30,26 @@ def _path(arrays: dict[str, Any], attributes: dict[str, Any]) -> xarray.Dataset:
 
 
 def _table(results: Results) -> xarray.Dataset:
-    axis, rows = "target" if results.target.ndim == 1 else "point", [_plain(summary_of(point)) for point in results]
-    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    data = xarray.Dataset({name: ((axis, "value")[: values.ndim], values) for name, values in columns.items()})
+    axis = "target" if results.target.ndim == 1 else "point"
+    data = _rows_by_target([_plain(summary_of(point)) for point in results])
     if results.noise:
         data["log_pdf"] = ("noise", axis), [results.log_pdf(noise) for noise in results.noise]
         data["log_tail_probability"] = ("noise", axis), [log_tails(results, noise) for noise in results.noise]
         data = data.assign_coords(noise=results.noise)
     return data
+
+
+def _rows_by_target(rows: list[dict[str, Any]]) -> xarray.Dataset:
+    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    axis = "target" if columns["target"].ndim == 1 else "point"
+    return xarray.Dataset({name: ((axis, "value")[: values.ndim], values) for name, values in columns.items()})
+
+
+def _distribution(truth: Distribution) -> xarray.Dataset:
+    names = ("counts", "effective_samples", "log_pdf", "log_pdf_error", "bin_width")
+    columns = {name: ("target", np.broadcast_to(getattr(truth, name), truth.target.shape)) for name in names}
+    attributes = {name: getattr(truth, name) for name in ("noise", "samples", "blown_up", "warnings")}
+    return xarray.Dataset(columns, {"target": truth.target}, _plain(attributes))
 
 
 def dataset(subject: Any) -> xarray.Dataset:
@@ -52,6 +66,10 @@ def dataset(subject: Any) -> xarray.Dataset:
         return xarray.Dataset(
             {"log_pdf": ("target", subject.log_pdf(targets))}, {"target": targets}, {"noise": subject.noise}
         )
+    if isinstance(subject, Checks):
+        return _rows_by_target([check_row(check) for check in subject])
+    if isinstance(subject, Distribution):
+        return _distribution(subject)
     axis = "target" if subject.target.ndim == 1 else "bin"
     columns = {name: (axis, getattr(subject, name)) for name in ("counts", "log_pdf", "log_pdf_error")}
     attributes = {name: getattr(subject, name) for name in ("noise", "samples", "blown_up", "bin_width", "warnings")}

@@ -19,6 +19,7 @@ from .._core.errors import InputError, StorageError
 from .._core.files import replacing
 from .._core.version import FORMAT_VERSION, __version__
 from .._sampling.direct import Histogram
+from .._sampling.distribution import Distribution
 from .._sampling.estimate import Estimate
 from .fields import AXES, axes_of, grid_shape, on_grid, widest_arrays
 from .tables import Row, log_tails
@@ -43,6 +44,10 @@ _OWN_AXES = {
     "band_time": ("band_time",),
     "band": ("band_time", "value"),
     "band_variance": ("band_time", "value"),
+    "verify_limit": ("gap_error_verdict",),
+    "verify_gaps": ("verify_noise", "noise_gap_error"),
+    "verify_message": ("byte",),
+    "verify_settings": ("samples_seed",),
 }
 
 
@@ -153,7 +158,7 @@ def write_tallies(file: h5py.File, samples: list[Any]) -> None:
         group.attrs["noise"] = part.noise
         for name, value in part.tally.items():
             # The names of the root's axes would clash with them.
-            group["own_" * (name in ("noise", "target")) + name] = str(value) if name == "method" else value
+            group["own_" * (name in ("noise", "target")) + name] = str(value) if isinstance(value, str) else value
 
 
 def tallies_in(file: h5py.File) -> list[tuple[dict[str, Any], float]]:
@@ -273,7 +278,9 @@ def _read_arrays(path: Path, index: int, target: Any) -> dict[str, Array]:
         return arrays if own_grid is None else on_grid(arrays, tuple(own_grid))
 
 
-def from_tally(tally: dict[str, Any], noise: float) -> Histogram | Estimate:
+def from_tally(tally: dict[str, Any], noise: float) -> Histogram | Distribution | Estimate:
+    if tally["method"] == "mixture":
+        return Distribution(tally)
     return Histogram(tally) if tally["method"] == "direct" else Estimate(tally, noise)
 
 

@@ -9,10 +9,13 @@ from .._analysis.results import Results
 from .._core import checks
 from .._core.errors import InputError
 from .._instanton.instanton import Instanton
+from .._sampling.distribution import Distribution
 from .._transition.result import Transition
+from .._verification.check import Checks
 from . import figures
 from .fields import path_arrays
 from .path_figures import draw_path
+from .sampled_figures import draw_checks, draw_distribution
 from .transition_figures import draw_arrhenius, shown_arrays
 
 
@@ -44,6 +47,10 @@ def plot(subject: Any, axes: Any, **options: Any) -> Any:
         _transition(axes, subject, **options)
     elif isinstance(subject, Instanton):
         draw_path([axes], path_arrays(subject), **options)
+    elif isinstance(subject, Distribution):
+        draw_distribution(axes, subject, **options)
+    elif isinstance(subject, Checks):
+        draw_checks(axes, subject, **options)
     elif isinstance(subject, Density):
         figures.fit_densities(axes, figures.draw_density(axes, subject, **options))
     else:

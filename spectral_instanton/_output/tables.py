@@ -12,12 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.comparison import theory_in_bins
 from .._analysis.point import summary_of
 from .._analysis.results import Results
 from .._core.arrays import Array
 from .._core.errors import InputError
 from .._core.files import write_bytes
 from .._sampling.direct import Histogram
+from .._sampling.distribution import Distribution
 from .._sampling.estimate import Estimate
 
 Row = dict[str, Any]
@@ -79,13 +81,13 @@ def pdf_rows(results: Results) -> list[Row]:
     ]
 
 
-def _histogram_rows(results: Results, histogram: Histogram) -> list[Row]:
-    theory = np.full(len(histogram.counts), np.nan)
-    with contextlib.suppress(InputError):
-        theory = results.density(histogram.noise).log_bin_average(histogram.target, histogram.bin_width)
+def _histogram_rows(results: Results, histogram: Histogram | Distribution) -> list[Row]:
+    theory = theory_in_bins(results, histogram)
+    widths = np.broadcast_to(histogram.bin_width, histogram.target.shape)
     tails = [(math.nan, math.nan)] * len(theory)
     if histogram.target.ndim == 1:
-        below = np.cumsum(histogram.counts) < histogram.counts.sum() / 2
+        masses = histogram.counts if isinstance(histogram, Histogram) else np.exp(histogram.log_pdf) * widths
+        below = np.cumsum(masses) < masses.sum() / 2
         edges = histogram.target + np.where(below, 0.5, -0.5) * histogram.bin_width
         tails = [histogram.tail_probability(edge, not low) for edge, low in zip(edges, below, strict=True)]
     return [
@@ -95,10 +97,11 @@ def _histogram_rows(results: Results, histogram: Histogram) -> list[Row]:
             "log_pdf_error": histogram.log_pdf_error[i],
             "log_pdf_theory": theory[i],
             "count": histogram.counts[i],
-            "bin_width": histogram.bin_width,
+            "bin_width": widths[i],
             "tail_probability": tails[i][0],
             "tail_probability_error": tails[i][1],
         }
+        | ({"effective_samples": histogram.effective_samples[i]} if isinstance(histogram, Distribution) else {})
         for i in range(len(theory))
     ]
 
@@ -120,7 +123,7 @@ def sampling_rows(results: Results) -> list[Row]:
         | {"method": part.method, "samples": part.samples, "blown_up": part.blown_up}
         | {"status": "failed" if math.isnan(row["log_pdf"]) else "ok", "warnings": part.warnings}
         for part in results.samples
-        for row in (_histogram_rows(results, part) if isinstance(part, Histogram) else _estimate_rows(results, part))
+        for row in (_estimate_rows(results, part) if isinstance(part, Estimate) else _histogram_rows(results, part))
     ]
 
 
@@ -130,8 +133,8 @@ def moment_rows(results: Results) -> list[Row]:
         with contextlib.suppress(InputError):
             rows.append({"source": "instantons"} | dataclasses.asdict(results.moments(noise)))
     for part in results.samples:
-        if isinstance(part, Histogram):
+        if isinstance(part, Histogram | Distribution):
             values = {name: value for name, (value, _) in part.moments.items()}
             errors = {f"{name}_error": error for name, (_, error) in part.moments.items()}
-            rows.append({"source": "direct", "noise": part.noise, **values, **errors, "warnings": part.warnings})
+            rows.append({"source": part.method, "noise": part.noise, **values, **errors, "warnings": part.warnings})
     return rows

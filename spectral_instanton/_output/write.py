@@ -16,14 +16,16 @@ from .._core import checks
 from .._core.errors import InputError
 from .._core.parallel import team_for
 from .._transition.result import Transition
+from .._verification.check import check_row
+from .._verification.verify import stored_checks
 from . import tables, transition
 from .hdf5 import new_file, opened, read_points, write_results
 from .xdmf import write_xdmf
 
 RESULTS_FILE = "results.h5"
 STORE = "store"
-_FIGURES = ("pdf", "action", "prefactor", "instanton", "spectrum", "sampling", "moments")
-_TABLES = ("instantons", "pdf", "sampling", "moments")
+_FIGURES = ("pdf", "action", "prefactor", "instanton", "spectrum", "sampling", "moments", "verify")
+_TABLES = ("instantons", "pdf", "sampling", "moments", "verify")
 FILES = (RESULTS_FILE, "fields.h5", "fields.xdmf", *(f"{n}.csv" for n in _TABLES), *(f"{n}.png" for n in _FIGURES))
 FILES += (*transition.TABLES, *transition.FIGURES)
 
@@ -46,6 +48,7 @@ def write_data(results: Results | Transition, directory: Path, provenance: dict[
         transition.write_transition(results, directory, RESULTS_FILE, provenance)
         return
     derived = {"sampling": tables.sampling_rows(results), "moments": tables.moment_rows(results)}
+    derived["verify"] = [check_row(check) for check in stored_checks(results)]
     for name, rows in {
         "instantons": tables.instanton_rows(results),
         "pdf": tables.pdf_rows(results),
@@ -61,7 +64,7 @@ def write_data(results: Results | Transition, directory: Path, provenance: dict[
 
 
 def write_figures(results: Results | Transition, directory: Path) -> None:
-    from . import figures, path_figures, transition_figures  # matplotlib is slow to import
+    from . import figures, path_figures, sampled_figures, transition_figures  # matplotlib is slow to import
 
     if isinstance(results, Transition):
         _remove(directory, transition.FIGURES)
@@ -83,6 +86,8 @@ def write_figures(results: Results | Transition, directory: Path) -> None:
             path_figures.spectrum_figure(featured, directory / "spectrum.png")
     if rows := tables.sampling_rows(results):
         figures.sampling_figure(results, rows, directory / "sampling.png")
+    if found := stored_checks(results):
+        figures.single_figure(directory / "verify.png", sampled_figures.draw_checks, found)
     rows = tables.moment_rows(results) if results.target.ndim == 1 else []
     if len({row["noise"] for row in rows if not row["warnings"]}) > 1:
         figures.moments_figure(rows, directory / "moments.png")

@@ -19,6 +19,8 @@ _TEMPLATES = (
     "boussinesq, beta-plane, surface-quasi-geostrophy, shell-model, navier-stokes, mhd, two-mode, gradient-system, "
     "ornstein-uhlenbeck, text, own"
 )
+# The commands that take long, share their work among ranks, and can be stopped and resumed.
+_COMPUTING = ("run", "verify")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -39,7 +41,12 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--out", metavar="DIR", help="where results go (default: beside the run file)")
         sub.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a setting")
     run.add_argument("--overwrite", action="store_true", help="replace results that were made with other settings")
-    run.add_argument("--max-time", metavar="TIME", help="stop with status 75 after seconds, 15m, 2h or HH:MM:SS")
+    verify = command("verify", "check the results of a run or a study against Monte Carlo samples")
+    verify.add_argument("path", metavar="DIRECTORY", help="the directory of the results")
+    verify.add_argument("--samples", type=int, metavar="N", help="for each target, branch and noise strength")
+    verify.add_argument("--seed", type=int, metavar="N", help="of the random paths")
+    for sub in (run, verify):
+        sub.add_argument("--max-time", metavar="TIME", help="stop with status 75 after seconds, 15m, 2h or HH:MM:SS")
     run.add_argument("--index", type=int, metavar="N", help="do only run N of a study, counted from 0")
     init = command("init", "write a commented run file")
     init.add_argument("equation", metavar="EQUATION", help=f"one of {_TEMPLATES}")
@@ -58,7 +65,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     log, team = logging.getLogger("spectral_instanton"), None
     log.handlers, log.propagate = [LogHandler()], False
     try:
-        if arguments.command != "run":
+        if arguments.command not in _COMPUTING:
             from . import commands
 
             log.setLevel(logging.INFO if arguments.command == "check" else logging.WARNING)
@@ -77,7 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         team = team_for()
         request.listen()  # some MPI libraries install handlers of their own
         log.setLevel(logging.INFO if team.leads else logging.WARNING)
-        return commands.run(arguments, team, request)
+        return int(getattr(commands, arguments.command)(arguments, team, request))
     except MemoryError:
         if team is not None and team.size > 1:
             raise
@@ -90,4 +97,4 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"error: {error}", file=sys.stderr, flush=True)
         if team is not None:
             team.wait_for_all()  # a launcher ends the job when the first rank leaves with an error
-        return 1 if not isinstance(error, InputError) and arguments.command == "run" else 2
+        return 1 if not isinstance(error, InputError) and arguments.command in _COMPUTING else 2

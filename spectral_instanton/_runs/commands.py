@@ -62,6 +62,41 @@ def run(arguments: Namespace, team: parallel.Team, request: StopRequest) -> int:
     return outcome.status
 
 
+def _verified(place: Path, arguments: Namespace, team: parallel.Team, stop: Stop) -> Outcome:
+    """The settings are those that the results were made with, whatever has become of the run file."""
+    settings = team.leader(lambda: load(place).settings)
+    if "model" not in settings:
+        raise InputError(f"{place} was not written by a run, so its problem is unknown: use verify(results) in Python")
+    if "instanton" in settings and not isinstance(settings["instanton"]["targets"], list):
+        raise InputError(f"{place} holds no results yet: finish the run first")
+    given = {name: value for name in ("samples", "seed") if (value := getattr(arguments, name)) is not None}
+    settings["verify"] = settings.get("verify", {}) | given
+    return execute(team.each(lambda: setup_from(settings, place, team)), place, team, stop, False, only_verify=True)
+
+
+def verify(arguments: Namespace, team: parallel.Team, request: StopRequest) -> int:
+    place, stop, status = _results_place(arguments.path), Stop(request, team), 0
+    place = place.parent if place.is_file() else place
+    runs = team.leader(lambda: study.read_index(place))
+    try:
+        for name in [""] if runs is None else [member["name"] for member in runs]:
+            if name and not team.leader(lambda: Store(place / name).header()):  # noqa: B023
+                outcome = Outcome(1, ["not started"])
+            else:
+                outcome = _verified(place / name, arguments, team, stop)
+            if team.leads:
+                print(f"{name}: " * bool(name) + "\n".join(outcome.lines), flush=True)
+            if (status := max(status, outcome.status)) == EXIT_STOPPED:
+                break
+    except parallel.EXPECTED_FAILURES:
+        stop.alarm.close()
+        raise
+    stop.alarm.close()
+    if runs is not None:
+        team.leader(lambda: study.summarise(place, figure=False))
+    return status
+
+
 def check(arguments: Namespace) -> int:
     file = run_file(arguments.path)
     raw, out = read_settings(file, arguments.set), _out(arguments, file)

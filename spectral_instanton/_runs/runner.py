@@ -8,6 +8,7 @@ import numpy as np
 import tomli_w
 
 from .._analysis.band import add_band
+from .._analysis.comparison import remark_on_theory
 from .._analysis.results import Results, featured_point
 from .._analysis.sweep import sweep
 from .._analysis.targets import automatic_targets
@@ -20,7 +21,9 @@ from .._core.progress import Progress
 from .._core.spill import spilling_to
 from .._core.threads import limited_to
 from .._output.write import write_data, write_figures
+from .._sampling.distribution import Distribution
 from .._transition.result import PassageTimes, Transition
+from .._verification.verify import stored_checks
 from .directory import prepare
 from .locks import locked
 from .sampling import draw_missing, draw_passages
@@ -28,6 +31,7 @@ from .settings import RUN_FILE
 from .setup import DensitySetup, Setup, TransitionSetup
 from .stopping import EXIT_STOPPED
 from .store import Store, point_name, sampling_jobs
+from .verification import verify_missing
 from .watch import Checkpoints, Stop, StopsOnly, StoreLedger, effort_of
 
 
@@ -45,6 +49,9 @@ def _notes(results: Results) -> list[str]:
     notes += [(f"a = {point.target}", f"warning: {warning}") for point in results for warning in point.warnings]
     notes += [(f"ε = {part.noise:g}", f"warning: {warning}") for part in results.samples for warning in part.warnings]
     notes += [(f"a = {point.target}", f"note: {note}") for point in results for note in notes_of(point)]
+    for part in results.samples:
+        if isinstance(part, Distribution) and (remark := remark_on_theory(results, part)):
+            notes.append((f"ε = {part.noise:g}", f"note: {remark}"))
     kinds: dict[str, list[str]] = {}
     for place, note in notes:
         kinds.setdefault("".join(filter(str.isalpha, note)), []).append(f"  {place}: {note}")
@@ -72,6 +79,10 @@ def judge(results: Results | Transition) -> Outcome:
         values = [part.log_rate if isinstance(part, PassageTimes) else part.log_pdf for part in results.samples]
         complete &= drawn == wanted and not any(np.isnan(value).any() for value in values)
         line += f"; {drawn} of {wanted} samples"
+    if "verify" in results.settings and isinstance(results, Results):
+        found = stored_checks(results)
+        complete &= len(found) == len(results) and all(check.agrees for check in found)
+        line += f"; {found.summary}"
     return Outcome(0 if complete else 1, [line, *notes])
 
 
@@ -128,6 +139,8 @@ def _densities(
         sweep(setup.level, targets, setup.plan, team, StoreLedger(store, setup.settings, stop, progress))
     if "sampling" in setup.settings:
         draw_missing(setup, store, team, stop, shown)
+    if "verify" in setup.settings:
+        verify_missing(setup, store, team, stop, shown)
 
 
 def _transition(setup: TransitionSetup, store: Store, team: Team, stop: Stop, shown: bool) -> None:
@@ -144,7 +157,13 @@ def _transition(setup: TransitionSetup, store: Store, team: Team, stop: Stop, sh
 
 
 def execute(
-    setup: DensitySetup | TransitionSetup, out: Path, team: Team, stop: Stop, overwrite: bool, in_study: bool = False
+    setup: DensitySetup | TransitionSetup,
+    out: Path,
+    team: Team,
+    stop: Stop,
+    overwrite: bool,
+    in_study: bool = False,
+    only_verify: bool = False,
 ) -> Outcome:
     """Do what is missing in `out`. A study's runs show no progress of their own, and get a run file."""
     store, shown = Store(out), team.leads and not in_study
@@ -166,6 +185,8 @@ def execute(
         try:
             if isinstance(setup, TransitionSetup):
                 _transition(setup, store, team, stop, shown)
+            elif only_verify:
+                verify_missing(setup, store, team, stop, shown)
             else:
                 _densities(setup, store, team, stop, fingerprint, shown)
         except (Stopped, ComputationError) as reason:

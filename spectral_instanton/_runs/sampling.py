@@ -6,14 +6,17 @@ from collections.abc import Callable
 from typing import Any
 
 from .._analysis.point import rebuilt
+from .._core.codec import decode, encode, shared
 from .._core.errors import ComputationError, InputError
+from .._core.monitor import State
 from .._core.parallel import ALONE, Team
 from .._core.progress import Progress
 from .._core.threads import limited_to
 from .._sampling.direct import DirectSampler
 from .._sampling.ibis import IbisSampler
 from .._sampling.linear import LinearSampler
-from .._sampling.tally import Sampler, blocks
+from .._sampling.mixture import MixtureSampler, plan_mixture
+from .._sampling.tally import MAX_SAMPLES, Sampler, blocks
 from .._transition.result import Transition
 from .._transition.sampling import PassageSampler
 from .setup import DensitySetup, TransitionSetup
@@ -45,9 +48,47 @@ def _missing(setup: DensitySetup, store: Store) -> dict[str, tuple[float, Any, l
     return jobs
 
 
+def _stored_plan(setup: DensitySetup, store: Store, job: str, noise: float, stop: Stop) -> dict[str, Any]:
+    """The mixture's instantons and pilots can take long, and all its blocks must share them."""
+    options = setup.settings["sampling"]
+    wanted: list[Any] = [options["probability"], options.get("bin_width")]
+
+    def plan() -> State:
+        _log.info("ε = %g: finding the instantons of the mixture, and the steps and grid that its paths need", noise)
+        with limited_to(setup.level.resources.threads):
+            return encode(plan_mixture(setup.problem, noise, wanted[0], wanted[1], StopsOnly(stop)))
+
+    return decode(store.noted(f"mixture-{job}", wanted, plan), setup.level)
+
+
+def _draw_mixtures(setup: DensitySetup, store: Store, team: Team, stop: Stop, shown: bool) -> None:
+    """One noise strength after the other, since each has a level of its own."""
+    options = setup.settings["sampling"]
+
+    def draw_job(job: str, noise: float) -> None:
+        stored = team.leader(lambda: store.blocks().get(job, []))
+        if not (gaps := team.leader(lambda: store.tally(job, stored, options["samples"])[1])):
+            return
+        plan = team.each(lambda: _stored_plan(setup, store, job, noise, stop) if team.leads else None)
+        earlier = team.leader(lambda: store.tally(job, stored, MAX_SAMPLES)[0])
+        sampler = MixtureSampler(shared(team, plan, setup.level), options["seed"], earlier)
+        parts = [blocks(sampler.discrete.planner, sampler.passes, gap, team.size) for gap in gaps]
+        with limited_to(setup.level.resources.threads):
+            _draw([(job, block) for part in parts for block in part], lambda _: sampler, store, team, stop, shown)
+
+    for job, noise, _ in sampling_jobs(setup.settings):
+        try:
+            draw_job(job, noise)
+        except (ComputationError, InputError) as error:
+            _log.log(logging.WARNING * team.leads, "no samples at ε = %g: %s", noise, error)
+
+
 def draw_missing(setup: DensitySetup, store: Store, team: Team, stop: Stop, shown: bool) -> None:
     level, options = setup.level, setup.settings["sampling"]
     workers = team if level.planner.slabs == 1 else ALONE
+    if options["method"] == "mixture":
+        _draw_mixtures(setup, store, team, stop, shown)
+        return
     jobs = team.each(lambda: workers.leader(lambda: _missing(setup, store)))
 
     @functools.lru_cache(maxsize=1)

@@ -18,8 +18,10 @@ from .._dynamics.problem import checked_duration, checked_tolerance
 from .._instanton import search
 from .._prefactor import methods
 from .._sampling.ibis import DEFAULT_WIDTH
+from .._sampling.mixture import checked_probability
 from .._sampling.tally import MAX_SAMPLES
 from .._transition.solver import DEFAULT_STARTS
+from .._verification.densities import DEFAULT_SAMPLES
 
 REQUIRED = ...
 
@@ -175,12 +177,21 @@ SCHEMA: dict[str, dict[str, Key]] = {
         "max_doublings": Key(_count(2, 12), Refinement.max_doublings, "of each", alters=False),
     },
     "sampling": {
-        "method": Key(_choice("direct", "linear", "ibis"), "direct", "direct, linear or ibis"),
+        "method": Key(_choice("direct", "mixture", "linear", "ibis"), "direct", "direct, mixture, linear or ibis"),
         "samples": Key(_count(2, MAX_SAMPLES), 10_000, "for each ε, and for linear and ibis each target", alters=False),
         "seed": Key(checks.seed, 0, "of the random paths"),
-        "bin_width": Key(_numbers, None, "of direct; about a quarter of the standard deviation if absent"),
+        "probability": Key(
+            checked_probability, None, "down to which the mixture reaches; instanton.probability if absent"
+        ),
+        "bin_width": Key(_numbers, None, "of direct and mixture; chosen from pilot paths if absent"),
         "width": Key(checks.positive, DEFAULT_WIDTH, "of the δ function of ibis, in standard deviations"),
         "dirichlet": Key(checks.flag, False, "linear also estimates the Dirichlet part"),
+    },
+    "verify": {
+        "samples": Key(
+            _count(2, MAX_SAMPLES), DEFAULT_SAMPLES, "for each target, branch and noise strength", alters=False
+        ),
+        "seed": Key(checks.seed, 0, "of the random paths", alters=False),
     },
     "output": {
         "snapshots": Key(
@@ -201,12 +212,12 @@ SCHEMA: dict[str, dict[str, Key]] = {
 SCHEMA["random_initial"] = dict(SCHEMA["forcing"])
 SCHEMA["forcing"]["correlation_time"] = Key(checks.positive, None, "τ of an exponential correlation; white if absent")
 # These sections switch something on by being there.
-OPTIONAL_SECTIONS = ("random_initial", "transition", "refine", "sampling")
+OPTIONAL_SECTIONS = ("random_initial", "transition", "refine", "sampling", "verify")
 # These also take the arguments of the function that `name` names. Without `name`, they need this key of text.
 OPEN_SECTIONS = {"model": "equations", "observable": "expression"}
 # What a run with [transition] has no use for: whole sections, and keys.
 NOT_FOR_TRANSITIONS = (
     *("observable", "instanton", "refine", "random_initial", "model.initial", "time.duration", "time.steps"),
     *("prefactor.times", "prefactor.seed", "output.snapshots", "resources.split", "resources.sectors"),
-    *("sampling.bin_width", "sampling.width", "sampling.dirichlet"),
+    *("sampling.bin_width", "sampling.width", "sampling.dirichlet", "sampling.probability", "verify"),
 )

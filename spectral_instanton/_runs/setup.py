@@ -19,7 +19,9 @@ from .._instanton.search import SearchOptions
 from .._prefactor.common import require_plain
 from .._prefactor.methods import PrefactorOptions
 from .._sampling.direct import checked_bin_width
+from .._sampling.mixture import checked_probability, require_mixable
 from .._transition.solver import Passage
+from .._verification.densities import require_whole_fields
 from .containers import content_hash
 from .ingredients import equation_in, forcing_in, initial_in, observable_in, random_initial_in, warn_of_idle_parameters
 from .inputs import is_python
@@ -114,6 +116,21 @@ class DensitySetup(Setup):
         if prefactor["method"] == "bvp" or settings.get("sampling", {}).get("dirichlet"):
             require_plain(level, "the Dirichlet part, which the bvp method has too,")
         checked_bin_width(level, settings.get("sampling", {}).get("bin_width"))
+        self._check_sampling()
+
+    def _check_sampling(self) -> None:
+        options = self.settings.get("sampling", {})
+        if options.get("method") == "mixture":
+            require_mixable(self.level)
+            checked_probability("sampling.probability", options.setdefault("probability", self.probability))
+            if "bin_width" in options:
+                options["bin_width"] = float(np.ravel(options["bin_width"])[0])
+        elif "probability" in options:
+            raise InputError('sampling.probability belongs to sampling.method = "mixture"')
+        if "verify" in self.settings:
+            require_whole_fields(self.level)
+            if self.plan.prefactor is None:
+                raise InputError('[verify] compares densities, so it cannot go with prefactor.method = "none"')
 
     def check_fit(self, ranks: int) -> None:
         check_fit(self.level, self.plan, ranks)

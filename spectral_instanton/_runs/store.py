@@ -88,12 +88,16 @@ def sampling_jobs(settings: dict[str, Any]) -> Iterator[tuple[str, float, Any]]:
     method = settings.get("sampling", {}).get("method")
     targets = dict.fromkeys(map(tuple, target_table(settings).tolist() if method else ()))
     for noise in settings["pdf"]["noise"] if method else ():
-        for target in [None] if method == "direct" else targets:
+        for target in [None] if method in ("direct", "mixture") else targets:
             yield job_name(method, noise, target), noise, target and np.array(target)
 
 
 def job_name(method: str, noise: float, target: Any) -> str:
-    return _name(*{"direct": (noise,), "passage": (noise,), "linear": (target,), "ibis": (target, noise)}[method])
+    return _name(
+        *{"direct": (noise,), "mixture": (noise,), "passage": (noise,), "linear": (target,), "ibis": (target, noise)}[
+            method
+        ]
+    )
 
 
 def target_table(settings: dict[str, Any]) -> Array:

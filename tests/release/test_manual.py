@@ -28,6 +28,7 @@ LAYERS = [
     "sampling",
     "analysis",
     "transition",
+    "verification",
     "output",
     "runs",
 ]

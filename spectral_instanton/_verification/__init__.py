@@ -1,0 +1,1 @@
+"""Checks of results against samples, by none of the code that computed their prefactors."""

@@ -1,0 +1,60 @@
+"""The check that anyone can run."""
+
+from typing import Any
+
+from .._analysis.results import Results
+from .._core import checks
+from .._core.errors import InputError
+from .._core.parallel import team_for
+from .._core.progress import Progress
+from .._dynamics.level import Level
+from .._dynamics.problem import Problem, level_of
+from .._sampling.tally import MAX_SAMPLES
+from .check import KIND, Check, Checks, undecided
+from .densities import DEFAULT_SAMPLES, action_scale, check_point, record, require_whole_fields
+
+
+def _level_of(results: Results, problem: Problem | None) -> Level | None:
+    """None if no point has anything to check."""
+    if problem is not None:
+        return level_of(problem)
+    for point in results:
+        if point.instanton is not None:
+            return point.instanton.level
+    if "ok" in results.status:
+        raise InputError(
+            "results that were loaded from files do not hold their problem: pass problem=read_problem(directory), or "
+            "use the command `spectral-instanton verify`"
+        )
+    return None
+
+
+def stored_checks(results: Results) -> Checks:
+    """Those of the points that have been verified."""
+    verified = (point for point in results if any(f.kind == KIND and (f.measured or f.message) for f in point.findings))
+    return Checks(filter(None, (Check.stored(point.target, point.arrays) for point in verified)))
+
+
+def verify(
+    results: Results, *, samples: int = DEFAULT_SAMPLES, seed: int = 0, problem: Problem | None = None, comm: Any = None
+) -> Checks:
+    """Compare each target of the results with Monte Carlo samples, in the limit of weak noise.
+
+    This catches a missed minimum, a wrong count of copies and a wrong determinant. It takes `samples` paths about
+    each branch at each of a few noise strengths. The outcome becomes a finding of each point, and a warning of those
+    that disagree. Results that were loaded from files need their `problem`.
+    """
+    samples, seed = checks.count("samples", samples, 2, MAX_SAMPLES), checks.seed("seed", seed)
+    if not isinstance(results, Results):
+        raise InputError(f"verify takes the Results of solve or load, not {results!r}")
+    level, found = _level_of(results, problem), list[Check]()
+    if level is None:
+        return Checks(undecided(point.target, f"its status is {point.status}") for point in results)
+    require_whole_fields(level)
+    team, scale = team_for(comm), action_scale(results.points, results.noise)
+    with Progress("checks", len(results), lambda: len(found), team.leads, False) as progress:
+        for point in results:
+            found.append(check_point(point, level, scale, samples, seed, team))
+            record(point, found[-1], samples, seed)
+            progress.update()
+    return Checks(found)
