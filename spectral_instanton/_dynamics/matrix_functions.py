@@ -22,6 +22,8 @@ _WIDEST_RATIO = 1e6
 _SERIES_RADIUS, _SERIES_TERMS = 1 / 8, 11
 # A step and its halves can both meet a beat at one phase only if it lasts for two periods, about this angle.
 _LASTING = 10
+# Projectors are formed for so many numbers at a time.
+_BATCH_NUMBERS = 2**18
 # exp of more than this overflows.
 _LARGEST_EXPONENT = 700
 
@@ -175,16 +177,27 @@ class Matrices:
         halves = following / np.sqrt(1 + np.exp(-2 * z))
         return scales + np.where(dies[:, None] > 0, dies[:, None] * (np.stack([following, halves], axis=1) - scales), 0)
 
+    def _by_eigenvectors(self, which: Array, lengths: Array, noise: bool) -> Array:
+        """Σ f(λ) P over the eigenvalues and their projectors, with the entries of a matrix along one axis."""
+        z = lengths[:, None, None] * self.values[which]
+        values = self._noise_of_modes(z) if noise else exponentials(z)
+        size = z.shape[-1]
+        projectors = np.einsum("mik,mkj->mkij", self._vectors[which], self._inverses[which]).reshape(-1, size, size**2)
+        sums = values.reshape(-1, len(which), size).transpose(1, 0, 2) @ projectors
+        return sums.real.transpose(1, 0, 2).reshape(*values.shape[:3], size**2)
+
     def table(self, lengths: Array, duration: float, noise: bool) -> Array:
         """As `noise_scales` or `exponentials`, with all entries of all matrices along the last axis."""
-        z = lengths[:, None, None] * self.values
-        values = self._noise_of_modes(z) if noise else exponentials(z)
-        table = np.zeros((*values.shape, values.shape[-1]))
-        for i in range(values.shape[-1]):
-            projector = self._vectors[:, :, i, None] * self._inverses[:, None, i]
-            table += (values[..., i, None, None] * projector).real
-        if (doubled := self._needs_doubling(duration)).any():
-            table[:, :, doubled] = self._by_doubling(doubled, lengths, noise)
+        count, size = self.values.shape
+        table = np.empty((len(lengths), 2 if noise else 4, count, size**2))
+        doubled = self._needs_doubling(duration)
+        if doubled.any():
+            table[:, :, doubled] = self._by_doubling(doubled, lengths, noise).reshape(*table.shape[:2], -1, size**2)
+        others = np.flatnonzero(~doubled)
+        batch = 1 + _BATCH_NUMBERS // size**3
+        for start in range(0, len(others), batch):
+            which = others[start : start + batch]
+            table[:, :, which] = self._by_eigenvectors(which, lengths, noise)
         return table.reshape(*table.shape[:2], -1)
 
     def round_off(self, duration: float) -> float:
