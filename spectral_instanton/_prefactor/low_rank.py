@@ -56,9 +56,13 @@ def _compression(gram: Array, core: Array, cut: float) -> tuple[Array, Array, fl
     # K = Rᵀ V with orthonormal rows V, by a pivoted Cholesky factorisation; V itself is never needed.
     if not gram.any():
         return gram[:0], np.zeros(0), 0.0
-    triangle, pivots, rank, _ = lapack.dpstrf(gram)
+    # Each row counts by its own length, since those of the noise may be axes in any units.
+    lengths = np.sqrt(np.abs(gram.diagonal()))
+    units = np.where(lengths > 0, lengths, 1)
+    triangle, pivots, rank, _ = lapack.dpstrf(gram / units / units[:, None])
     factor = np.empty((rank, len(gram)))
     factor[:, pivots - 1] = np.triu(triangle[:rank])
+    factor *= units
     weighted = factor @ core
     values, vectors, _ = lapack.dsyevd(weighted @ factor.T)
     sizes = np.abs(values)

@@ -147,3 +147,12 @@ def test_a_fast_exchange_is_right_or_warns(fast, warns):
     point = si.solve(linear_problem(drift, chi, weights=[1, 1], steps="auto"), [1.0])[0]
     assert any("rounding" in text for text in point.warnings) == warns
     assert warns or point.action == pytest.approx(0.5 / -math.expm1(-1), rel=1e-4)
+
+
+def test_low_rank_keeps_coupled_unknowns_in_any_units():
+    units = np.array([1e6, 1e-5])
+    drift, chi = np.array([[-2.0, 1], [-1, -1]]), np.eye(2)
+    variance = propagators(drift, chi, 1.0)[1][0, 0]
+    problem = linear_problem(drift * units[:, None] / units, chi * units**2, weights=[1e-6, 0], steps="auto")
+    point = si.solve(problem, [1.0], prefactor="low-rank")[0]
+    assert point.log_prefactor == pytest.approx(-math.log(variance) / 2, abs=1e-4)
