@@ -12,6 +12,9 @@ from .discretisation import Discretisation
 from .path import Momenta, Path
 from .step import Step, advance, transport
 
+# So much of a state is round-off, which shorter steps do not reduce. At rest with an offset, that is all the error.
+_ROUND_OFF = 2e-15
+
 
 @inner
 def _add_squares(left: Vector, factor: float, right: Vector, totals: Vector) -> None:
@@ -37,7 +40,7 @@ def _compare(
     squares: Array3,
     lengths: Vector,
 ) -> None:
-    """Writes Σ pΔu, Σ|pΔu|, and the squares of the probe v, of its change and error. `work` has u and v to start."""
+    """Writes Σ pΔu, Σ|pΔu|, Σ|pu|, and the squares of the probe v, its change and error. `work` starts with u, v."""
     u, u_half, v, v_whole, v_half, rank = work[:1], work[1:2], work[2:3], work[3:4], work[4:5], whole.noise.rank
     for n in range(start, start + len(momenta) - 1):
         assign(u_half, (u,))
@@ -52,6 +55,7 @@ def _compare(
             term = momenta[n + 1 - start, i] * (u_half[0, i] - u[0, i])
             errors[0, n] += term
             errors[1, n] += abs(term)
+            errors[2, n] += abs(momenta[n + 1 - start, i] * u[0, i])
         _add_squares(v[0], 0.0, v[0], squares[0, n])
         _add_squares(v_half[0], -1.0, v[0], squares[1, n])
         _add_squares(v_half[0], -1.0, v_whole[0], squares[2, n])
@@ -82,7 +86,7 @@ def step_errors(path: Path, halved: Discretisation, momenta: Momenta) -> StepErr
     """The Lagrangian |ξ|²/2 − slope·(F − a) is stationary, so at the interpolated noise it is the finer action."""
     discrete, mesh, steps = path.discrete, path.discrete.mesh, path.discrete.steps
     half_noise = mesh.resample(discrete.by_step(path.noise), halved.mesh, discrete.model.start.rank).reshape(1, -1)
-    work, errors = np.zeros((6, discrete.size)), np.zeros((2, steps))
+    work, errors = np.zeros((6, discrete.size)), np.zeros((3, steps))
     squares, tape = np.zeros((3, steps, discrete.space.amplitudes)), np.empty((2, 2, discrete.step.nonlinear.inputs))
     work[0], work[2] = discrete.start(path.noise[None])[0], discrete.model.kicks(discrete.generic_noise[:1])[0]
     noises, scratch = (path.noise[None], half_noise), (discrete.generic_noise, work, tape, errors, squares, np.zeros(2))
@@ -93,7 +97,8 @@ def step_errors(path: Path, halved: Discretisation, momenta: Momenta) -> StepErr
     rates = np.minimum(np.nan_to_num((error / np.maximum(scale, 1e-300)).max(axis=1), nan=1), 1)
     variances = (path.gradient.reshape(-1, steps, discrete.rank) ** 2).sum(axis=2).cumsum(axis=1)
     total = 4 / 3 * (errors[0].sum() + (norm(path.noise) ** 2 - norm(half_noise) ** 2) / 2)
-    return StepErrors(float(total), errors[1], rates, np.nan_to_num(variances / variances[:, -1:], nan=1).max(axis=0))
+    unsigned = np.where(errors[1] < _ROUND_OFF * errors[2].max(), 0.0, errors[1])
+    return StepErrors(float(total), unsigned, rates, np.nan_to_num(variances / variances[:, -1:], nan=1).max(axis=0))
 
 
 def clock_limits(discrete: Discretisation) -> Array:
