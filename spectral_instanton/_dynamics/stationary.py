@@ -46,7 +46,7 @@ def require_steady(model: Model, random_initial: bool) -> None:
 
 
 class _Memory(NamedTuple):
-    """How the steps of a window add to the `variances` of O about the stable state.
+    """How the steps of a window add to the `variances` of O about the stable state, for a unit ∇O.
 
     At each of the `times`, `linear` is the largest share of a variance that is forced before. `whole` includes the
     next order: the change of ∇F under a weak steady forcing, which shows what O feels only through a nonlinearity.
@@ -68,7 +68,9 @@ class _Memory(NamedTuple):
         return -float(np.interp(math.log(share), np.log(shares + 1e-300), self.times))
 
     def agrees_with(self, other: "_Memory") -> bool:
-        return np.allclose(np.r_[other.variances, other.growth], np.r_[self.variances, self.growth], rtol=0.1, atol=0)
+        same_variances = np.isclose(other.variances, self.variances, rtol=0.1, atol=0)
+        same_growth = np.allclose(other.growth, self.growth, rtol=0.1, atol=0)
+        return bool(same_growth and (same_variances | np.isnan(other.variances + self.variances)).all())
 
 
 class _Prober:
@@ -110,7 +112,9 @@ class _Prober:
         count = len(free.gradient)
         before, after = field_sizes(discrete.model, response).reshape(2, 8, -1).max(axis=1)
         growth = np.maximum(after / np.maximum(before, 1e-300), 1)
-        return _Memory(discrete.mesh.times, parts[:count, -1], shares[:count].max(axis=0), shares.max(axis=0), growth)
+        # At an extreme of O, the size of ∇O is round-off, and differs from mesh to mesh.
+        variances = parts[:count, -1] / (free.observable_gradient**2).sum(axis=1)
+        return _Memory(discrete.mesh.times, variances, shares[:count].max(axis=0), shares.max(axis=0), growth)
 
     def is_indifferent(self, duration: float, steps: int) -> bool:
         """Whether the state that an early push leaves behind is as good as the first, as one with another phase is.

@@ -44,3 +44,8 @@ def test_a_phase_that_the_observable_ignores_needs_no_window():
 def test_a_neutral_mode_that_changes_the_variance_is_refused(drift):
     with pytest.raises(si.InputError, match="neutral"):
         stationary(["dt(a) = eta1", "dt(b) = -b + eta2", f"dt(u) = {drift} + eta3"])
+
+
+def test_an_observable_that_is_extreme_at_rest():
+    problem = stationary("dt(u) = 0.186496 - 0.376*u + eta", "(u - 0.496)**2")
+    assert si.find_instanton(problem, 1.0, survey=False).action == pytest.approx(0.376, rel=2e-4)
