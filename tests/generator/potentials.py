@@ -40,7 +40,7 @@ def _toda(draw):
 
 
 def _soft(draw):
-    return Well(lambda z: math.log1p(z**2) / 2, "z/(1 + z**2)", 1.0, (1, 6), confines=False)
+    return Well(lambda z: math.log1p(z**2) / 2, "z/(1 + z**2)", 1.0, (1, 4), confines=False)
 
 
 def two_wells(draw):

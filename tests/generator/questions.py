@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+import spectral_instanton as si
+
 TOLERANCE = 1e-4
 # Beyond these errors, relative for the action, a result is wrong. For automatic settings they are ten times the
 # tolerance, and for given ones three times the level at which the manual promises a warning.
@@ -187,6 +189,23 @@ def _filtered(draw, problem, law, gauge, w):
     _sampled(draw, "filtered end", np.ravel(path.mean[-1])[0], error, exact, bias)
 
 
+def _mixture(draw, problem, law, gauge, w):
+    """The law must know `log_between`."""
+    noise = float(law.branches(w)[0][0] / DEPTH)
+    truth = draw.heed(draw.call("sample_density", problem, noise, SAMPLES, 1e-7, int(draw.random.integers(10**6))))
+    upper = gauge.value(w) > gauge.value(law.typical)
+    exact = math.exp(law.log_between(w, math.inf, noise))
+    bias = BIAS + DEPTH * (0 if draw.automatic else GIVEN[0])
+    _sampled(draw, "tail probability", *truth.tail_probability(gauge.value(w), upper), exact, bias * exact)
+
+
+def _verified(draw, problem, law, gauge, w):
+    """Samples must not contradict a theory that is right: they would add a warning."""
+    results = draw.call("solve", problem, [float(gauge.value(w))])
+    draw.call("verify", results, samples=SAMPLES // 2)
+    check_point(draw, results, 0, _branches(law, gauge, w))
+
+
 _QUESTIONS = {
     "points": _points,
     "smooth": _smooth,
@@ -194,12 +213,19 @@ _QUESTIONS = {
     "ibis": _ibis,
     "linear": _linear,
     "filtered": _filtered,
+    "mixture": _mixture,
+    "verified": _verified,
 }
+
+# Earlier releases lack these, and are asked for the points instead.
+_LATER_FUNCTIONS = {"mixture": "sample_density", "verified": "verify"}
 
 
 def ask(draw, problem_of, law, w, folds=False, **weights):
     """Put one of the questions, by these weights, at the value w. `problem_of` takes the text of O in w."""
     question = draw.one_of(**weights)
+    if not hasattr(si, _LATER_FUNCTIONS.get(question, "solve")):
+        question = "points"
     if question in ("points", "ibis") and draw.maybe("curved-observable", 0.25):
         gauge = curved_gauge(draw, law, w, folds and question == "points")
     else:

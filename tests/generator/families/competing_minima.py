@@ -77,4 +77,4 @@ def pose(draw):
         options = {"duration": math.inf if stationary else duration, "steps": steps_of(draw, 0.15), "initial": start}
         return draw.call("Problem", equation, None, observable, correlation_time=memory, **options)
 
-    ask(draw, problem_of, _Law(_covariance(drift, memory, duration)), draw.scale(1, 16), points=6, ibis=1)
+    ask(draw, problem_of, _Law(_covariance(drift, memory, duration)), draw.scale(1, 16), points=6, ibis=1, verified=0.3)

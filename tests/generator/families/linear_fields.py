@@ -152,4 +152,14 @@ def pose(draw):
         ask(draw, problem_of, _Energy(field), draw.number(0.5, 3) * variance, points=1)
     else:
         target = typical + draw.sign() * draw.number(1, 3) * math.sqrt(variance)
-        ask(draw, problem_of, Gaussian(float(typical), variance), target, points=15, direct=2, ibis=1, linear=0.5)
+        ask(
+            draw,
+            problem_of,
+            Gaussian(float(typical), variance),
+            target,
+            points=15,
+            direct=2,
+            ibis=1,
+            linear=0.5,
+            mixture=0.5,
+        )

@@ -155,5 +155,5 @@ def pose(draw):
             else None,
         )
 
-    filtered = 0.5 * disguise.is_affine
-    ask(draw, problem_of, law, target, folds=True, points=14, smooth=0.5, direct=3, ibis=1, linear=1, filtered=filtered)
+    samplers = {"direct": 3, "ibis": 1, "linear": 1, "mixture": 0.6, "filtered": 0.5 * disguise.is_affine}
+    ask(draw, problem_of, law, target, folds=True, points=14, smooth=0.5, verified=0.3, **samplers)
