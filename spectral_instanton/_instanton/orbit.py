@@ -1,53 +1,42 @@
 """The copies of an instanton under the symmetries of its problem: continuous orbits and mirror images.
 
-A transformation counts as a symmetry if it leaves the observable of the final state alone, and the
-transformed noise has the same action and drives the observable to the same value. Paths are compared by their
-noise, which has no units.
+A copy counts with the prefactor of the original, so it must have the same fluctuations about it. Each is therefore
+tested twice: the transformed noise must have the same length and drive the observable to the same value, and so must
+the transformed noise of a path nearby that has no symmetry. An image that passes only the first test is a minimum
+with a prefactor of its own, and is left to the survey.
 """
 
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._core.arrays import Array, norm
-from .._dynamics.discretisation import Discretisation
 from .._dynamics.path import Path
 from .._dynamics.whole import whole_discretisation
 from .._physics.space import Transformation
-from .._physics.symmetry import Torus, lattice_basis
+from .candidates import GENERIC_ANGLE, SYMMETRY_TOLERANCE, candidates_of, chained, on_whole_grid, transformed
+from .distance import NEAR, SAME, Image, Signature
 
-_SYMMETRY_TOLERANCE = 1e-6
-# Noises closer than this, relative to their length, are the same instanton.
-SAME = 2e-3
+__all__ = ["Orbit", "chained", "transformed"]
+
+# Counting stops here, as each image takes a test.
 _MOST_IMAGES = 4096
-
-
-def transformed(discrete: Discretisation, noise: Array, transformation: Transformation) -> Array:
-    """The rows of noise whose forcing is the transformed forcing of these rows."""
-    rows = noise.reshape(-1, discrete.rank)
-    result, batch = np.empty_like(rows), max(1, 2**21 // discrete.size)
-    for sigma, columns in discrete.model.parts:
-        for piece in (np.s_[start : start + batch, columns] for start in range(0, len(rows), batch)):
-            result[piece] = sigma.noise_of(transformation(sigma.force(rows[piece])))
-    return result.reshape(noise.shape)
-
-
-def chained(transformations: list[Transformation]) -> Transformation:
-    return lambda states: functools.reduce(lambda moved, step: step(moved), transformations, states)
-
-
-class Image(NamedTuple):
-    """The transformations that lead to it, in their order, and its signature."""
-
-    way: list[Transformation]
-    signature: Array
+# The size of the fluctuation that a symmetry is tested with, relative to the noise. A change of one in an eigenvalue of
+# the second variation then shows as up to 2 % of the observable's scale.
+_FLUCTUATION = 0.2
+# Aliasing breaks translations a little, and more for a fluctuation than for a smooth path.
+_ALIASING_TOLERANCE = 1e-4
+# The estimate of a displacement is random, but next to never a hundred times too small.
+_UNMOVED = SAME / 100
+# A mode is a turn in space if the cosine between them exceeds this.
+_MOSTLY = 0.7
 
 
 class Orbit:
-    """The set of instantons that continuous symmetries make of one path.
+    """The set of instantons that the symmetries of its problem make of one path.
 
     Its m zero modes are fixed by m more constraints, `gauges`·δu(0) = 0. The density is then the joint
     density of observable and gauges, times exp(`log_volume`): the volume of the orbit and the
@@ -56,124 +45,205 @@ class Orbit:
     """
 
     def __init__(self, path: Path, node: int | None = None) -> None:
-        """The gauges are for the state at `node`, by default the last."""
-        self.path, self.discrete, self.node = path, path.discrete, path.discrete.steps if node is None else node
+        """With a `node`, the gauges are for the state there, and symmetries need not keep the observable."""
+        self.path = path
+        self.discrete = path.discrete
+        self.length = norm(path.noise)
+        self.node = path.discrete.steps if node is None else node
+        self._observed = node is None
         self._whole = whole_discretisation(path.discrete)
-        self._torus = torus = Torus(self._whole.space)
-        self._final = self._gathered(path.final)
-        noise = self.discrete.by_step(path.noise)
-        # Two of the path's own courses in time. Any noise summed with them stands for the whole of it.
-        self._courses = (noise @ np.sin(np.outer(np.arange(1.0, self.discrete.rank + 1) ** 1.5, (1, 1.7)))).T
-        self._signature = self._courses @ noise
-        self._scale = np.linalg.norm(path.gradient, axis=1) * norm(path.noise)
-        self.gauges, self.log_volume = np.zeros((0, path.final.size)), 0.0
-        self._periods = np.zeros((0, torus.dimension))
-        axes = [self._is_symmetry(torus.rotation(0.7321 * unit)) for unit in np.eye(torus.dimension)]
-        if any(axes):
-            sizes = np.abs(self._amplitudes(self._signature)).max(axis=0)
-            basis = lattice_basis(torus.charges[sizes > 1e-4 * sizes.max()] * axes)
-            if len(basis):
-                # Along each of these angles, 2π takes the path once around its orbit.
-                self._periods = np.linalg.pinv(basis).T
-                self.gauges = np.array([self._final_tangent(period) for period in self._periods])
-                jacobian = np.linalg.slogdet(self.discrete.space.total(self.gauges @ self.gauges.T))[1]
-                self.log_volume = float(len(basis) * math.log(2 * math.pi) + jacobian)
+        self.candidates = candidates_of(self.discrete, self._whole, self._observed)
+        self._torus = self.candidates.torus
+        axes = [axis for axis in self.candidates.axes if self.length and self._is_symmetric_along(axis)]
+        self._signature = Signature(self._whole, path.noise, self._torus, axes)
+        self._periods = self._signature.periods
+        self.gauges = np.zeros((0, path.final.size))
+        self.log_volume = 0.0
+        if len(self._periods):
+            self.gauges = np.array([self._tangent(period) for period in self._periods])
+            log_jacobian = np.linalg.slogdet(self.discrete.space.total(self.gauges @ self.gauges.T))[1]
+            self.log_volume = float(len(self._periods) * math.log(2 * math.pi) + log_jacobian)
 
-    def _gathered(self, state: Array) -> Array:
-        space: Any = self.discrete.space
-        return state if self._whole is self.discrete else space.gathered(state[None], self._whole.space)[0]
+    def _tangent(self, period: Array) -> Array:
+        """Of the orbit. It need not be the rotation of the state: unforced unknowns may turn with the others."""
 
-    def _final_tangent(self, period: Array) -> Array:
-        """Of the orbit. It need not be the rotation of the final state: unforced unknowns may turn with the others."""
-        discrete, angle = self.discrete, 1e-6
-        noises = (transformed(self._whole, self.path.noise, self._torus.rotation(s * period)) for s in (angle, -angle))
-        ahead, behind = (discrete.states(noise, [self.node])[0] for noise in noises)
-        return (ahead - behind) / (2 * angle)
+        def state_at(angle: float) -> Array:
+            noise = transformed(self._whole, self.path.noise, self._torus.rotation(angle * period))
+            return self.discrete.states(noise, [self.node])[0]
 
-    def _amplitudes(self, signature: Array) -> Array:
-        forces = [
-            sigma.force(signature[:, columns] / (sigma.scales if sigma.matrix is None else 1))
-            for sigma, columns in self._whole.model.parts
-        ]
-        return self._torus.amplitudes(np.vstack(forces))
+        angle = 1e-6  # of a central difference
+        return (state_at(angle) - state_at(-angle)) / (2 * angle)
 
-    def _is_small(self, change: Array) -> bool:
-        return bool((np.abs(change) <= _SYMMETRY_TOLERANCE * self._scale).all())
+    # The test of a symmetry
+
+    @functools.cached_property
+    def _scale(self) -> Array:
+        """How far the noise would move each value of the observable, were the response linear."""
+        return np.linalg.norm(self.path.gradient, axis=1) * self.length
+
+    def _fluctuation(self) -> Array:
+        """A unit noise without any symmetry. Half of it acts when the path is forced, and half at all times."""
+        discrete = self.discrete
+        mesh = discrete.mesh
+        waves = np.cos(np.outer(mesh.middles / mesh.duration, [0, 3, 11]))
+        large_scales = 1 / (1 + (discrete.model.labels[:, 2:] ** 2).sum(axis=1))
+        directions = np.random.default_rng(1).standard_normal((3, discrete.rank))
+        steady = discrete.from_forcing(waves @ (directions * discrete.model.strengths * large_scales))
+        strength = np.linalg.norm(discrete.by_step(self.path.noise), axis=1) / np.sqrt(mesh.lengths)
+        timed = steady * strength[:, None]
+        both = steady / norm(steady) + timed / max(norm(timed), 1e-300)
+        return both.ravel() / norm(both)
+
+    @functools.cached_property
+    def nearby(self) -> tuple[Array, Array]:
+        """A noise near the path's that has no symmetry, and the observable that it leads to."""
+        change = _FLUCTUATION * self.length * self._fluctuation()
+        for _ in range(8):
+            noise = self.path.noise + change
+            value = self.discrete.values(noise[None])[0]
+            if (np.abs(value - self.path.value) <= self._scale).all():
+                break
+            change /= 4  # it blew up, or nearly
+        return noise, value
+
+    @functools.cached_property
+    def _final(self) -> Array:
+        return on_whole_grid(self.discrete, self._whole, self.path.final)[None]
+
+    def final_values(self, transformations: list[Transformation]) -> Array:
+        """The observable of each image of the final state."""
+        return self._whole.observable.values(np.vstack([one(self._final) for one in transformations]))
+
+    def _keep_the_observable(self, transformations: list[Transformation]) -> Array:
+        """Which do so at the final state. That takes no path, and rules most out."""
+        if not self._observed:
+            return np.ones(len(transformations), bool)
+        values = self.final_values([chained([]), *transformations])
+        return (np.abs(values[1:] - values[0]) <= SYMMETRY_TOLERANCE * self._scale).all(axis=1)
+
+    def _keeps(self, transformation: Transformation, noise: Array, value: Array, tolerance: float) -> bool:
+        moved = transformed(self._whole, noise, transformation)
+        if abs(norm(moved) / norm(noise) - 1) > SYMMETRY_TOLERANCE:
+            return False
+        change = self.discrete.values(moved[None])[0] - value
+        return bool((np.abs(change) <= tolerance * self._scale).all())
+
+    def _keeps_path_and_fluctuation(self, transformation: Transformation, tolerance: float) -> bool:
+        keeps_the_path = self._keeps(transformation, self.path.noise, self.path.value, SYMMETRY_TOLERANCE)
+        return keeps_the_path and self._keeps(transformation, *self.nearby, tolerance)
 
     def _is_symmetry(self, transformation: Transformation) -> bool:
-        values = self._whole.observable.values(np.vstack([transformation(self._final[None]), self._final]))
-        if not self.path.noise.any() or not self._is_small(values[0] - values[1]):
+        return self._keeps_path_and_fluctuation(transformation, SYMMETRY_TOLERANCE)
+
+    def _is_symmetric_along(self, axis: int) -> bool:
+        turn = self._torus.rotation(GENERIC_ANGLE * np.eye(self._torus.dimension)[axis])
+        if not self._keep_the_observable([turn])[0]:
             return False
-        noise = transformed(self._whole, self.path.noise, transformation)
-        if abs(norm(noise) / norm(self.path.noise) - 1) > _SYMMETRY_TOLERANCE:
-            return False
-        return self._is_small(self.discrete.values(noise[None])[0] - self.path.value)
+        is_translation = axis >= len(self._whole.space.generators)
+        if is_translation and self._observed:
+            return self._keeps_path_and_fluctuation(turn, _ALIASING_TOLERANCE)
+        return self._is_symmetry(turn)
 
-    def _alignment(self, first: Array, second: Array) -> Transformation:
-        """The motion along the orbit that takes the first signature nearest to the second."""
-        a, b = self._amplitudes(first), self._amplitudes(second)
-        leading = np.argsort(-np.abs(a).max(axis=0))[:64]
-        charges, overlap = self._torus.charges[leading] @ self._periods.T, (a.conj() * b).sum(axis=0)[leading]
-        trials = self._angles(32)
-        angles = trials[(np.exp(-1j * trials @ charges.T) @ overlap).real.argmax()]
-        weights = np.sqrt(np.abs(overlap))
-        for _ in range(4):
-            lag = np.angle(overlap * np.exp(-1j * charges @ angles))
-            angles = angles + np.linalg.lstsq(charges * weights[:, None], lag * weights)[0]
-        return self._torus.rotation(angles @ self._periods)
+    # Mirror images
 
-    def _nearest(self, images: list[Image], signature: Array) -> tuple[float, list[Transformation]]:
-        """The relative distance from a signature to the nearest copy, and the way to that copy."""
-        ways, own = [way for way, _ in images], [image for _, image in images]
-        if len(self._periods):
-            turns = [self._alignment(image, signature) for image in own]
-            own = [transformed(self._whole, image, turn) for image, turn in zip(own, turns, strict=True)]
-            ways = [[*way, turn] for way, turn in zip(ways, turns, strict=True)]
-        distances = np.linalg.norm(np.array(own) - signature, axis=(1, 2)) / max(norm(self._signature), 1e-300)
-        return float(distances.min()), ways[int(distances.argmin())]
+    def _mirrors_to_try(self) -> list[int]:
+        """Of those that do the same to the noise, one is enough, unless the states are wanted."""
+        kept = np.flatnonzero(self._keep_the_observable(self.candidates.mirrors)).tolist()
+        if not self._observed:
+            return kept
+        return list({self.candidates.kinds[index]: index for index in kept}.values())
 
-    def _angles(self, count: int) -> Array:
-        return np.array(list(itertools.product(np.arange(count) * 2 * math.pi / count, repeat=len(self._periods))))
+    def _add_images(self, found: list[Image], index: int, first: int) -> bool:
+        """Apply one mirror to the images from the `first` on. False if it makes one that is no copy."""
+        mirror = self.candidates.mirrors[index]
+        while first < len(found) < _MOST_IMAGES:
+            way, signature = found[first]
+            first += 1
+            if norm(self.candidates.displacements(signature, index)) < _UNMOVED * self.length:
+                continue
+            image = Image([*way, mirror], transformed(self._whole, signature, mirror))
+            if self._signature.gap(found, image.signature) > SAME * self.length:
+                if not self._is_symmetry(chained(image.way)):
+                    return False
+                found.append(image)
+        return True
+
+    def _images_under(self, mirrors: list[int]) -> list[Image]:
+        """A mirror that fails anywhere is no symmetry of the whole problem, and takes its earlier images with it."""
+        found = [Image([], self._signature.rows)]
+        applied_to = dict.fromkeys(mirrors, 0)
+        while len(found) < _MOST_IMAGES and (due := [i for i, count in applied_to.items() if count < len(found)]):
+            for index in due:
+                if self._add_images(found, index, applied_to[index]):
+                    applied_to[index] = len(found)
+                    continue
+                del applied_to[index]
+                if any(self.candidates.mirrors[index] in image.way for image in found):
+                    found = found[:1]
+                    applied_to = dict.fromkeys(applied_to, 0)
+        return found
 
     @functools.cached_property
     def images(self) -> list[Image]:
         """The distinct images under the discrete symmetries and their products, the path itself first."""
-        discrete, found = self._whole, [Image([], self._signature)]
-        if not self.path.noise.any():
-            return found
-        generators: list[Transformation] = []
-        pattern = self._gathered(self.discrete.pattern)
-        for mirror in discrete.space.mirrors(pattern, discrete.model.given, discrete.observable.positions):
-            image = transformed(discrete, self._signature, mirror)
-            if self._nearest(found, image)[0] > SAME and self._is_symmetry(mirror):
-                generators.append(mirror)
-                for way, signature in found:  # grows on the way
-                    for generator in generators if len(found) < _MOST_IMAGES else ():
-                        image = transformed(discrete, signature, generator)
-                        if self._nearest(found, image)[0] > SAME:
-                            found.append(Image([*way, generator], image))
-        return found
+        displacements = self.candidates.displacements(self._signature.rows)
+        if (np.linalg.norm(displacements, axis=1) <= _UNMOVED * self.length).all():
+            return [Image([], self._signature.rows)]
+        return self._images_under(self._mirrors_to_try())
 
-    def distance(self, noise: Array) -> float:
-        """From a noise on the same mesh and grid to the nearest copy, relative to its length."""
-        way = self._nearest(self.images, self._courses @ self.discrete.by_step(noise))[1]
-        copy = transformed(self._whole, self.path.noise, chained(way)) if way else self.path.noise
-        return norm(copy - noise) / max(norm(copy), norm(noise), 1e-300)
-
-    def turning_axis(self, mode: Array) -> str:
-        """The axis of space, if any, about which a direction in the noise mostly turns the instanton."""
-        sigma, whole = self._whole.model.noise, self._whole
-        own, other = self._signature[:, : sigma.rank], (self._courses @ whole.by_step(mode))[:, : sigma.rank]
-        for axis, states in whole.space.turns(sigma.force(own), whole.observable.positions) if sigma.rank else ():
-            # As forces, since the noise of a weakly forced mode would magnify what the box does to it.
-            forces = sigma.force(other)
-            if abs(np.vdot(states, forces)) > 0.7 * norm(states) * norm(forces):
-                return axis
-        return ""
+    @property
+    def is_counted_whole(self) -> bool:
+        return len(self.images) < _MOST_IMAGES
 
     def motions(self, per_angle: int) -> list[Transformation]:
         """What leads to every image, at `per_angle` even steps along each zero mode. The identity comes first."""
         turns: list[list[Transformation]] = [[]]
         if len(self._periods):
-            turns = [[self._torus.rotation(angles @ self._periods)] for angles in self._angles(per_angle)]
+            grid = itertools.product(np.arange(per_angle) * 2 * math.pi / per_angle, repeat=len(self._periods))
+            turns = [[self._torus.rotation(np.array(angles) @ self._periods)] for angles in grid]
         return [chained([*turn, *way]) for way, _ in self.images for turn in turns]
+
+    # Other paths
+
+    def distance(self, noise: Array) -> float:
+        """From a noise on the same mesh and grid to the nearest copy; see `distance.py`."""
+        return self._signature.distance(self.images, noise)
+
+    @functools.cached_property
+    def _sizes(self) -> Array:
+        """Of each direction of the noise over all times, for each image."""
+        return np.array([np.linalg.norm(image.signature, axis=0) for image in self.images])
+
+    def other_images(self, transformations: list[Transformation]) -> Iterator[Array]:
+        """What these make of the noise, at its own length, where that is far from all copies and from the earlier."""
+        found = list(self.images)
+        for transformation in transformations:
+            rows = transformed(self._whole, self._signature.rows, transformation)
+            if norm(rows) > SAME * self.length:
+                rows *= self.length / norm(rows)
+                if self._signature.gap(found, rows) > NEAR * self.length:
+                    found.append(Image([transformation], rows))
+                    yield (self._signature.courses.T @ rows).ravel()
+
+    def least_distance(self, sizes: Array) -> float:
+        """A lower bound for a noise on any mesh, from the `sizes` of its directions over all times."""
+        length = norm(sizes)
+        gap = abs(length - self.length)
+        if len(sizes) == self.discrete.rank and not len(self._periods):
+            gap = math.sqrt(((self._sizes - sizes) ** 2).sum(axis=1).min())
+        return gap / max(length, self.length, 1e-300)
+
+    def turning_axis(self, mode: Array) -> str:
+        """The axis of space, if any, about which a direction in the noise mostly turns the instanton."""
+        whole = self._whole
+        sigma = whole.model.noise
+        if not sigma.rank or not self.length:
+            return ""
+        # As forces, since the noise of a weakly forced mode would magnify what the box does to it.
+        leading = self._signature.courses[-1:]
+        own = sigma.force((leading @ whole.by_step(self.path.noise))[:, : sigma.rank])
+        change = sigma.force((leading @ whole.by_step(mode))[:, : sigma.rank])
+        for axis, turned in whole.space.turns(own, whole.observable.positions):
+            if abs(np.vdot(turned, change)) > _MOSTLY * norm(turned) * norm(change):
+                return axis
+        return ""

@@ -1,11 +1,20 @@
-"""Continuous transformations of the state that may be symmetries of a problem."""
+"""Transformations of the state that may be symmetries of a problem: continuous ones, and exchanges of like units."""
 
+import itertools
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
 from .._core.arrays import Array
 from .space import Space, Transformation
+
+# Longer rings are turned only by the divisors of their length, and among more units only the first two are exchanged.
+# Products of these give the rest wherever all units are alike.
+_ALL_TURNS_UP_TO = 32
+_ALL_PAIRS_UP_TO = 8
+# The most unknowns in one unit, unless vectors show how they belong together.
+_LARGEST_UNIT = 4
 
 
 class Torus:
@@ -53,3 +62,55 @@ def lattice_basis(vectors: Array) -> Array:
                 break
             rest = np.vstack([rest, pivot])
     return np.array(basis, int).reshape(len(basis), vectors.shape[1])
+
+
+def _permutations(count: int) -> Iterator[Array]:
+    """Of like units: the turns and reflections of a ring, and exchanges of two."""
+    order = np.arange(count)
+    for shift in range(1, count):
+        if count <= _ALL_TURNS_UP_TO or count % shift == 0:
+            yield np.roll(order, shift)
+    yield order[::-1]
+    yield -order % count
+    for first, second in itertools.combinations(range(count if count <= _ALL_PAIRS_UP_TO else 2), 2):
+        swapped = order.copy()
+        swapped[[first, second]] = second, first
+        yield swapped
+
+
+def _arrangements(space: Space, ends: Sequence[int]) -> Iterator[list[Array]]:
+    """Ways to see like units in the unknowns. Each is a list of tables of amplitudes, with a row for each unit."""
+    starts = np.cumsum([0, *(unknown.components for unknown in space.unknowns)])
+    for count in sorted({unknown.entries for unknown in space.unknowns} - {0, 1}):
+        vectors = [index for index, unknown in enumerate(space.unknowns) if unknown.entries == count]
+        yield [np.arange(starts[index], starts[index + 1]).reshape(count, -1) for index in vectors]
+    parts = [np.arange(start, stop) for start, stop in itertools.pairwise([0, *ends]) if stop > start]
+    for count in range(2, ends[0] + 1):
+        if ends[0] % count == 0 and ends[0] <= _LARGEST_UNIT * count:
+            divided = [part for part in parts if len(part) % count == 0]
+            yield [part.reshape(count, -1) for part in divided]  # x₁, v₁, x₂, v₂
+            yield [part.reshape(-1, count).T for part in divided]  # x₁, x₂, v₁, v₂
+
+
+def _exchanged(order: Array, factors: Array, states: Array) -> Array:
+    by_amplitude = states.reshape(len(states), len(order), -1)
+    return (by_amplitude[:, order] * factors[:, None]).reshape(states.shape)
+
+
+def exchanges(space: Space, ends: Sequence[int], units: Array) -> Iterator[Transformation]:
+    """Permutations of what may be like units, such as the sites of a ring, each measured in its own of the `units`.
+
+    The amplitudes come in parts with these `ends`: the user's unknowns, and those that we add for integrals and noises.
+    """
+    if space.amplitudes != sum(unknown.components for unknown in space.unknowns):
+        return  # a solenoidal field is held by its polarisations
+    same = np.arange(space.amplitudes)
+    seen = {same.tobytes()}
+    for tables in _arrangements(space, ends):
+        for permutation in _permutations(len(tables[0])):
+            order = same.copy()
+            for table in tables:
+                order[table] = table[permutation]
+            if order.tobytes() not in seen:
+                seen.add(order.tobytes())
+                yield partial(_exchanged, order, units / units[order])
