@@ -18,7 +18,7 @@ from .limits import with_limits
 from .removable import Product, Removable, Terms
 from .syntax import FormError
 
-MAX_TERMS = 10**6
+MAX_TERMS = 1_200_000
 # Products with more terms than this are not multiplied out.
 _EXPANDED = 64
 # Up to this power, the coefficient is taken out of a sum. That of (1 + u/n)ⁿ would underflow.
@@ -302,13 +302,10 @@ class Algebra:
                 others[operator, atom] = coefficient
             else:
                 by_operator.setdefault(operator, []).append((coefficient, atom))
-        if not by_operator:
+        mended = {operator: self._removable.mended(terms) for operator, terms in by_operator.items()}
+        if all(sorted(mended[operator]) == sorted(terms) for operator, terms in by_operator.items()):
             return value
-        quotients = [
-            {(operator, product): coefficient}
-            for operator, terms in by_operator.items()
-            for coefficient, product in self._removable.mended(terms)
-        ]
+        quotients = [{(operator, product): c} for operator, terms in mended.items() for c, product in terms]
         return self.add([others, *quotients])
 
     def node(self, value: Sum) -> Node:

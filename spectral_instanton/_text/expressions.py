@@ -25,9 +25,10 @@ from .._physics.pointwise import Pointwise
 from .._physics.space import Space, Unknown
 from .algebra import MEAN, Algebra
 from .kernel import fields_of, given_nodes, kernel_of, on_points, traced
-from .reader import AXES, Reader, Value, describe, scalars, shape_of
+from .reader import AXES, Reader
 from .syntax import FormError, Line, by_plain_names, parse, plain_name, unknown_name
 from .system import System, Text
+from .values import Value, describe, scalars, shape_of
 
 
 def system_of(form: Form) -> System:

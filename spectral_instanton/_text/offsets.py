@@ -7,11 +7,12 @@ from which the path starts.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._physics.graph import Node
-from .algebra import IDENTITY, MEAN, Algebra, Operator, Product, Sum, constant
+from .algebra import IDENTITY, MEAN, Algebra, Operator, Product, Sum, constant, scaled
 
 # A term counts as cancelled if less than this share of it is left.
 _CANCELLED = 0.25
@@ -22,7 +23,7 @@ class Offsets:
 
     def __init__(self, algebra: Algebra, near: Sequence[float]) -> None:
         self._algebra = algebra
-        self._near = dict(enumerate(near))
+        self._near: dict[Any, float] = dict(enumerate(near))
 
     def _uniform(self, terms: Sum) -> float:
         """The value of a linear combination and a constant."""
@@ -56,21 +57,20 @@ class Offsets:
         return algebra.apply(operator, total)
 
     @np.errstate(all="ignore")
-    def _polynomial_slopes(self, side: Sum) -> dict[int, float]:
+    def _polynomial_slopes(self, side: Sum) -> dict[Any, float]:
         """Of the powers and products of the unknowns themselves, by each of them."""
-        slopes: dict[int, float] = {}
+        slopes: dict[Any, float] = {}
         for (operator, atom), coefficient in side.items():
             if operator != IDENTITY or isinstance(atom, int):
                 continue
-            factors = [(self._algebra.component_at(node), power) for node, power in atom]
-            if any(component is None or not 0 < power <= 16 for component, power in factors):
+            components = [self._algebra.component_at(node) for node, power in atom if power > 0]
+            if len(components) < len(atom) or None in components:
                 continue
-            for varied, _ in factors:
-                slope = coefficient
-                for component, power in factors:
-                    value = np.float64(self._near.get(component, 0.0))  # type: ignore[arg-type]
-                    slope *= power * value ** (power - 1) if component == varied else value**power
-                slopes[varied] = slopes.get(varied, 0.0) + slope  # type: ignore[index,arg-type]
+            values = np.array([self._near.get(component, 0.0) for component in components])
+            powers = np.array([power for _, power in atom])
+            for component, lowered in zip(components, np.eye(len(atom), dtype=int), strict=True):
+                slope = coefficient * (powers @ lowered) * np.prod(values ** (powers - lowered))
+                slopes[component] = slopes.get(component, 0.0) + slope
         return slopes
 
     def _value(self, product: Product) -> float:
@@ -93,12 +93,12 @@ class Offsets:
 
     def with_true_linear_part(self, side: Sum) -> Sum:
         """The same sum. Its linear terms are those that should be integrated exactly."""
-        algebra, parts = self._algebra, []
-        for (operator, atom), coefficient in side.items():
-            hides = not isinstance(atom, int) and self._hides_a_true_rate(operator, atom)
-            terms = self._multiplied_out(operator, atom) if hides else {(operator, atom): 1.0}
-            parts.append({key: coefficient * value for key, value in terms.items()})
-        side = algebra.add(parts)
+        algebra = self._algebra
+        hiding = [key for key in side if not isinstance(key[1], int) and self._hides_a_true_rate(*key)]
+        side = dict(side)
+        if hiding:
+            multiplied_out = [scaled(self._multiplied_out(*key), side.pop(key)) for key in hiding]
+            side = algebra.add([side, *multiplied_out])
         for component, slope in self._polynomial_slopes(side).items() if self._near else ():
             rate = side.get((IDENTITY, component), 0.0)
             if abs(rate + slope) < _CANCELLED * abs(rate):

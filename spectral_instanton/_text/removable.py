@@ -25,6 +25,7 @@ class Removable:
     def __init__(self, algebra: Any) -> None:
         self._algebra = algebra
         self._graph: Graph = algebra.graph
+        self._variables: dict[Node, Node | None] = {}
         self._mended: dict[Node, Node | None] = {}
 
     def _is_variable(self, node: Node) -> bool:
@@ -32,6 +33,11 @@ class Removable:
 
     def _variable_of(self, node: Node) -> Node | None:
         """The one variable of which the node is an analytic function."""
+        if node not in self._variables:
+            self._variables[node] = self._find_variable(node)
+        return self._variables[node]
+
+    def _find_variable(self, node: Node) -> Node | None:
         ancestors = self._graph.ancestors([node], self._algebra.combinations)
         self._algebra.spend(len(ancestors) // 16)
         others = [n for n in ancestors if self._is_variable(n) or self._graph.operations[n][0] not in _ANALYTIC]
@@ -77,6 +83,16 @@ class Removable:
             self._mended[whole] = None if mended == whole else mended
         return self._mended[whole]
 
+    def _mended_group(self, variable: Node, group: Terms) -> Terms:
+        """The poles of several terms may cancel. If they do not, each term may still have a limit of its own."""
+        if len(group) > 1 and (together := self._mend(variable, group)) is not None:
+            return [(1.0, ((together, 1),))]
+        terms = []
+        for coefficient, product in group:
+            alone = self._mend(variable, [(1.0, product)])
+            terms.append((coefficient, product if alone is None else ((alone, 1),)))
+        return terms
+
     def mended(self, terms: Terms) -> Terms:
         """The same sum of products, with values and derivatives at its removable singularities."""
         groups: dict[tuple[Node, Product], Terms] = defaultdict(list)
@@ -88,9 +104,9 @@ class Removable:
                 continue
             own = tuple(factor for factor in product if self._variable_of(factor[0]) == variable)
             groups[variable, tuple(factor for factor in product if factor not in own)].append((coefficient, own))
+        if not groups:
+            return terms
         for (variable, others), group in groups.items():
-            together = self._mend(variable, group) if len(group) > 1 else None
-            for coefficient, own in [(1.0, ((together, 1),))] if together else group:
-                alone = None if together else self._mend(variable, [(1.0, own)])
-                kept.append((coefficient, tuple(sorted(others + (((alone, 1),) if alone else own)))))
+            for coefficient, own in self._mended_group(variable, group):
+                kept.append((coefficient, tuple(sorted(others + own))))
         return kept

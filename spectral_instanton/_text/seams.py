@@ -12,8 +12,9 @@ from .._spectral.grid import Grid
 from .algebra import Algebra
 from .expressions import Expressed, system_of
 from .kernel import is_formula, values_at
-from .reader import AXES, scalars
+from .reader import AXES
 from .syntax import parse
+from .values import scalars
 
 # A jump counts if it is this share of the range of the values, of the slopes, or of the curvatures.
 _NOTICEABLE = {"value": 0.01, "slope": 0.1, "curvature": 0.3}

@@ -17,8 +17,9 @@ from . import hints
 from .algebra import IDENTITY, Algebra, Sum, scaled
 from .conditions import bounded_axis, is_condition
 from .latex import as_latex
-from .reader import AXES, RESERVED, Reader, Scalar, Value, describe, each, number, scalars, shape_of
+from .reader import AXES, RESERVED, Reader
 from .syntax import FormError, Line, parse, plain_name, summands, unknown_name
+from .values import Scalar, Value, describe, each, number, scalars, shape_of
 from .wall_algebra import WallAlgebra
 
 # Each definition that waits for another takes room on Python's stack.

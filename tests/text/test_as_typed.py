@@ -24,6 +24,7 @@ def sigma_of(lines, k=(), **options):
         (["dt(v) = [eta, eta]"], [[1], [1]]),
         (["dt(v) = dot(G, eta)"], G),
         (["dt(v) = G @ eta"], G),
+        (["dt(v[0]) = dot(G[0], eta)", "dt(v[1]) = dot(G[1], eta)"], G),
         (["dt(v) = dot(G, [eta1, eta2, eta3])"], G),
         (["dW = [eta1, eta2, eta3]", "dt(v) = dot(G, dW)"], G),
         (["dW = eta", "dt(v) = dot(G, dW)"], G),

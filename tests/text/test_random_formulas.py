@@ -1,5 +1,7 @@
 """Random formulas. Whatever is done to mend and sort them, they keep the values and the slopes that NumPy gives."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -64,3 +66,29 @@ def compare(seed):
 @pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 300), marks=pytest.mark.slow)])
 def test_values_and_slopes(seeds):
     assert sum(map(compare, seeds)) > 8 * len(seeds)
+
+
+SCRAPS = [*"()[],.+-*/=@|'³·µη∇0 ", "**", "eta", "dt(", "(x=0)", "(t-1)", "k", "1e200", "1j", "mean(", "sign(", "u", "v"]
+TEXTS = [
+    ["f = a*u/(exp(u) - 1)", "dt(u) = -f + maximum(v[0], 1)*eta", "dt(v) = -(u - 1)*v + dot([[1, 2], [3, a]], eta2)"],
+    ["s = sin(k)/k", "dt(u) = multiplier(s, u)*mean(u**2) + cos(x - t) + div(eta)", "dt(v) = curl(eta2)", "div(v) = 0"],
+    ["dt(u) = lap(u) - abs(u) + eta", "dt(v) = lap(v)", "v(x=0) = 0", "v(x=2*pi) = 0", "u(x=0) = a", "u(x=2*pi) = t"],
+]
+
+
+@pytest.mark.parametrize("count", [90, pytest.param(3000, marks=pytest.mark.slow)])
+def test_mistyped_text_is_read_or_refused(count):
+    random, read = np.random.default_rng(count), 0
+    for turn in range(count):
+        texts = [*TEXTS[turn % 3], "u + v[0]**2", "1/3"]
+        which = random.integers(len(texts))
+        place = random.integers(len(texts[which]) + 1)
+        texts[which] = texts[which][:place] + random.choice(SCRAPS) + texts[which][place + random.integers(3) :]
+        *lines, observable, a = texts
+        options = {"points": [8, 8], "vectors": ["v"]} if turn % 3 else {"vectors": {"v": 2}}
+        with contextlib.suppress(si.InputError):
+            equation = si.equations(lines, parameters={"a": a}, calculus="ito", **options)
+            assert equation._repr_latex_().startswith("$$")
+            si.observable(equation, observable).bind(equation.form.space)
+            read += 1
+    assert count / 50 < read < count / 2
