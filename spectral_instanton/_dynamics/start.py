@@ -18,7 +18,8 @@ def require_defined_start(discrete: Discretisation) -> None:
     if not has_value or (not has_slope and discrete.level.accuracy.auto_steps):
         missing = "derivative" if has_value else "value"
         raise ComputationError(
-            f"the equation has no {missing} in the initial state, as with log(0), 1/0 or 0/0: give an initial state "
-            "where it has one (the default is zero), or write the formula without the division",
+            f"the equation has no {missing} in the initial state, as with log(0), 1/0, 0/0 or a quotient of "
+            "exponentials that overflow: give an initial state where it has one (the default is zero), or write the "
+            "formula without the division, as with tanh",
             "blow-up",
         )

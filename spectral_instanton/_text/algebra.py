@@ -397,6 +397,9 @@ class Algebra:
     def power(self, base: Sum, exponent: Sum) -> Sum:
         """Powers of sums are not multiplied out: (u − a)³ would get a linear part that the rest has to cancel."""
         whole = number_of(exponent)
+        # As an exponential, a power such as 10**u is guarded against overflow.
+        if whole is None and (number := number_of(base) or 0) > 0:
+            return self.function("exp", self.add([scaled(exponent, math.log(number))]))
         if whole is None or whole % 1 or number_of(base) is not None:
             return self.function("pow", base, exponent)
         if whole == 1:

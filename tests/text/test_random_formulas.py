@@ -68,7 +68,21 @@ def test_values_and_slopes(seeds):
     assert sum(map(compare, seeds)) > 8 * len(seeds)
 
 
-SCRAPS = [*"()[],.+-*/=@|'³·µη∇0 ", "**", "eta", "dt(", "(x=0)", "(t-1)", "k", "1e200", "1j", "mean(", "sign(", "u", "v"]
+SCRAPS = [
+    *"()[],.+-*/=@|'³·µη∇0 ",
+    "**",
+    "eta",
+    "dt(",
+    "(x=0)",
+    "(t-1)",
+    "k",
+    "1e200",
+    "1j",
+    "mean(",
+    "sign(",
+    "u",
+    "v",
+]
 TEXTS = [
     ["f = a*u/(exp(u) - 1)", "dt(u) = -f + maximum(v[0], 1)*eta", "dt(v) = -(u - 1)*v + dot([[1, 2], [3, a]], eta2)"],
     ["s = sin(k)/k", "dt(u) = multiplier(s, u)*mean(u**2) + cos(x - t) + div(eta)", "dt(v) = curl(eta2)", "div(v) = 0"],

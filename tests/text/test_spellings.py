@@ -72,7 +72,7 @@ def test_a_true_pole_stays(term):
     assert abs(derivatives(term, [1e-14])[0, 0]) > 1e4
 
 
-@pytest.mark.parametrize("term", ["1/(1 + exp(-u))", "exp(u)/(1 + exp(u))", "1 - 1/(1 + exp(u))"])
+@pytest.mark.parametrize("term", ["1/(1 + exp(-u))", "exp(u)/(1 + exp(u))", "1 - 1/(1 + 10**(u/log(10)))"])
 def test_a_steep_logistic_does_not_overflow(term):
     u = np.array([-1e4, -500, -3, 0, 3, 500, 1e4])
     s = expit(u)
