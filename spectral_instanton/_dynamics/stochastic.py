@@ -53,7 +53,7 @@ def _add_noise_term(step: Step, u: Rows, held: Rows, factor: float, total: Rows)
 
 
 @leaf
-def _keep_signs(xi: Vector, size: float) -> None:
+def keep_signs(xi: Vector, size: float) -> None:
     """Random signs have the variance of a normal noise, and their squares do not scatter."""
     for i in range(len(xi)):
         xi[i] = math.copysign(size, xi[i])
@@ -96,7 +96,7 @@ def _simulate(
         for n in range(start, stop):
             if len(ito):
                 fill(streams[row:], table, xi, strength)
-                _keep_signs(flat(xi), strength)
+                keep_signs(flat(xi), strength)
                 to_ito(step, n, step.times[n + 1] - step.times[n], u, xi, ito)
             if random:
                 fill(streams[row:], table, xi, strength)
@@ -110,7 +110,7 @@ def _simulate(
         row += step.lanes
 
 
-def _with_truncated_roots(discrete: Discretisation) -> tuple[Step, Any]:
+def with_truncated_roots(discrete: Discretisation) -> tuple[Step, Any]:
     """The step for random paths, and what must be kept alive while it is used.
 
     The margin of a root is a part of the largest argument that it has along the path without noise.
@@ -143,7 +143,7 @@ class Ensemble:
         self, discrete: Discretisation, noise: float, streams: WordRows, push: Push | None = None, random: bool = True
     ) -> None:
         if discrete not in _random_steps:
-            _random_steps[discrete] = _with_truncated_roots(discrete)
+            _random_steps[discrete] = with_truncated_roots(discrete)
         model, forced = discrete.model, discrete.model.noise.rank
         self._discrete, self._step = discrete, _random_steps[discrete][0]
         self._strength, self._streams, self._random = math.sqrt(noise), streams, random

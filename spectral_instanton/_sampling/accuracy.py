@@ -135,7 +135,8 @@ class Gauge:
     def _statistics(self, level: Level, factor: int) -> Statistics:
         key = (*level_key(level), factor)
         if key not in self._known:
-            self._known[key] = self._compute(level, factor)
+            with np.errstate(all="ignore"):
+                self._known[key] = self._compute(level, factor)
         return self._known[key]
 
     def _difference(self, lower: Level, upper: Level, matters: Array) -> _Difference:

@@ -158,7 +158,10 @@ class DirectSampler(Sampler):
         """The samples, which are finite, and sums of the products of x and x² with their earlier values."""
         paths, places = np.unique(samples // _ALONG, return_inverse=True)
         ensemble = Ensemble(self.discrete, self.noise, streams(self.key, paths))
-        records = [ensemble.observe(-(-self.discrete.steps // 4)) for _ in range(_PASSED + _ALONG)]
+        mesh = self.discrete.mesh
+        # The steps that make up the last quarter of the window, with an allowance for round-off.
+        quarter = int((mesh.times[1:] > -mesh.duration / 4 * (1 - 1e-9)).sum())
+        records = [ensemble.observe(quarter) for _ in range(_PASSED + _ALONG)]
         (values, finite), times = map(np.array, zip(*records, strict=True)), _PASSED + samples % _ALONG
         kept = finite[times, places]
         x = (values[times[kept] - np.arange(_LAGS + 1)[:, None], places[kept]] - self.centre) / self.width

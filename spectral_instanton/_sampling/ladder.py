@@ -14,6 +14,7 @@ from .._core.errors import ComputationError
 from .._core.findings import Finding
 from .._core.monitor import UNWATCHED, Monitor
 from .._dynamics.discretisation import Discretisation
+from .._dynamics.level import Level
 from .._dynamics.path import Path
 from .._dynamics.problem import Problem
 from .._instanton.continuation import random_start
@@ -28,6 +29,10 @@ _ROUGH_TOLERANCE, _SEARCH_TOLERANCE = 2e-3, 1e-4
 # A rival whose action exceeds the lowest by this many ε adds nothing, whatever its prefactor.
 _NEGLIGIBLE_ACTION = 12.0
 _MOST_RUNGS, _MOST_SURVEYS = 40, 3
+# A side ends after so many rungs in a row that add less than this to the radius.
+_MOST_STALLS, _STALLED = 2, _SPACING / 12
+# By dimension: given grids are replaced by one of at most so many points, if the forcing allows.
+_MOST_POINTS = (0, 1024, 48, 16)
 # A ladder that has grown by this factor since the last survey is surveyed again.
 _NEW_GROUND = 1.5
 # Where the next rung cannot be had, it is tried nearer, by these factors.
@@ -43,11 +48,22 @@ class Rung(NamedTuple):
     branches: list[Seed]
 
 
+def _rough_points(level: Level) -> int | None:
+    """None keeps the grid as it is."""
+    model, most = level.model, _MOST_POINTS[level.model.space.dimension]
+    if level.accuracy.auto_points or level.points <= most or model.setting.tied_to_grid or len(model.given):
+        return None
+    powers = [*model.powers(), model.initial**2]
+    needed = max(most, *(model.space.resolution_for(power, _ROUGH_TOLERANCE) for power in powers))
+    return needed if needed < level.points else None
+
+
 class Ladder:
     """`rungs` lead outwards on each side. Where a side ends before its radius, `ends` says why."""
 
     def __init__(self, problem: Problem, noise: float, monitor: Monitor = UNWATCHED) -> None:
-        rough = problem.replace(steps="auto", tolerance=max(problem.tolerance, _ROUGH_TOLERANCE))
+        tolerance = max(problem.tolerance, _ROUGH_TOLERANCE)
+        rough = problem.replace(points=_rough_points(problem.level), steps="auto", tolerance=tolerance)
         self._finder = Finder(rough.level, SearchOptions(tolerance=_SEARCH_TOLERANCE))
         self._noise, self._monitor = noise, monitor
         self.typical = float(self._finder.outward.anchor.target[0])
@@ -121,20 +137,21 @@ class Ladder:
 
     def climb(self, side: int, radius: float) -> None:
         """Add rungs until one is about this far out."""
-        rungs = self.rungs[side]
+        rungs, stalls = self.rungs[side], 0
         while side not in self.ends and (not rungs or rungs[-1].radius < radius - _SPACING / 3):
-            if len(rungs) >= _MOST_RUNGS:
-                self.ends[side] = f"the action hardly grows beyond {rungs[-1].target:.4g}"
-            elif rung := self._next_rung(side):
-                # Where the action grows slowly, a rung only serves to find the next.
-                below = rungs[-2].radius if len(rungs) > 1 else 0.0
-                if (
-                    rungs
-                    and below + _SPACING / 100 < rung.radius < below + 1.2 * _SPACING
-                    and rung.radius > rungs[-1].radius + _SPACING / 20
-                ):
-                    rungs.pop()
-                rungs.append(rung)
+            if len(rungs) >= _MOST_RUNGS or stalls == _MOST_STALLS:
+                self.ends[side] = f"the action hardly grows beyond {rungs[-1].target:.4g}, as behind a barrier"
+                return
+            if (rung := self._next_rung(side)) is None:
+                return
+            last, before = (rungs[index].radius if len(rungs) >= -index else 0.0 for index in (-1, -2))
+            stalls = stalls + 1 if rung.radius < last + _STALLED else 0
+            # A rung that lies between two near ones has only served to find the next.
+            if rungs and not stalls and rung.radius < before + 1.2 * _SPACING:
+                rungs.pop()
+            rungs.append(rung)
+            if stalls and rung.branches[0].instanton.status != "ok":
+                stalls = _MOST_STALLS
 
     def build(self, radius: float) -> None:
         """Both sides. Rival minima can make the tail longer, so the ladder is built anew when the survey finds any."""

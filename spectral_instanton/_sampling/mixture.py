@@ -86,7 +86,8 @@ class _Trial:
         # In the core the radius is the distance in standard deviations. Further out it is the same on each side.
         self._widths = _SMOOTHING * np.array([ladder.length_of_a_radius(rung) for rung in rungs])
         count = pilot_count(base, max(32, _PILOTS_A_RUNG * len(rungs)))
-        self._pilots = Pilots(base, noise, count, _proposal(base, noise, ladder), monitor)
+        self.base, self.proposal = base, _proposal(base, noise, ladder)
+        self._pilots = Pilots(base, noise, count, self.proposal, monitor)
         self._outcomes: dict[tuple[int, int, float], Outcomes] = {}
         self._units: Array | None = None
         # A shift of the radius by δ changes log P by r·δ. The tail has fewer paths than the core, so it gets more.
@@ -191,7 +192,8 @@ def plan_mixture(
         "lower_end": ladder.ends.get(-1, ""),
         "upper_end": ladder.ends.get(1, ""),
     }
-    return {"level": level, "proposal": _proposal(level, noise, ladder), "description": description}
+    proposal = trial.proposal if level is trial.base else _proposal(level, noise, ladder)
+    return {"level": level, "proposal": proposal, "description": description}
 
 
 class MixtureSampler(Sampler):

@@ -15,6 +15,8 @@ MOMENT_STATISTICS = (
 MOMENT_SCALES = (1.0, 2.0, 2.0, 3.0)
 # The powers from 0 to 4.
 POWERS = 5
+# Values beyond so many standard deviations are cut off, lest their eighth power overflow.
+_FURTHEST = 1e30
 # A step along the imaginary axis gives a derivative without cancellation, however short it is.
 _COMPLEX_STEP = 1e-100
 
@@ -42,6 +44,7 @@ def moment_units(moments: Array, spread: float = 1.0) -> Array:
 
 def mean_powers(x: Array) -> Array:
     """From (paths, readings) to the mean of each power over a path's readings, as (paths, POWERS)."""
+    x = np.clip(x, -_FURTHEST, _FURTHEST)
     squares = x * x
     powers = (x, squares, squares * x, squares * squares)
     return np.column_stack([np.ones(len(x)), *(power.mean(axis=1) for power in powers)])

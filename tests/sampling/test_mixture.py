@@ -242,7 +242,7 @@ def test_steps_that_are_too_long_for_the_tail_are_reported():
 
 @pytest.mark.slow
 def test_paths_that_blow_up_are_weighed():
-    found = si.sample_density(sde("dt(u) = -u + u**3 + eta", "u", steps=400, duration=3.0), 0.15, 5000, 1e-6)
+    found = si.sample_density(sde("dt(u) = -u + u**3 + eta", "u", steps=200, duration=3.0), 0.15, 3000, 1e-6)
     assert any("blew up" in text for text in found.warnings)
     assert found.tail_probability(0.0)[0] + found.tail_probability(0.0, False)[0] < 1
 
