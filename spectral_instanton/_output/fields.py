@@ -1,11 +1,14 @@
 """The layout of recorded paths, and those on a common grid for targets that each chose their own."""
 
+from typing import Any
+
 import numpy as np
 
 from .._analysis.results import Results
 from .._core.arrays import Array
 from .._instanton.instanton import Instanton
-from .._spectral.grid import resampled
+from .._spectral.bounded import BoundedGrid
+from .._spectral.grid import Grid
 
 AXES = ("x", "y", "z")
 
@@ -40,8 +43,20 @@ def names_of(arrays: dict[str, Array]) -> list[str]:
     return [f"u[{index}]" for index in range(count)] if count > 1 else ["u"]
 
 
-def spacing(axis: Array) -> float:
-    return float(axis[-1] - axis[0]) / (len(axis) - 1)
+def has_walls(axis: Array) -> bool:
+    """Points crowd towards walls, so that the first gap is at most 0.6 of the mean one. Others are evenly spaced."""
+    return bool(axis[1] - axis[0] < 0.8 * np.diff(axis).mean())
+
+
+def grid_of(arrays: dict[str, Array]) -> Grid:
+    """The one on which a path of fields is recorded."""
+    axes = axes_of(arrays)
+    lengths = [axis[-1] - axis[0] if has_walls(axis) else (axis[1] - axis[0]) * len(axis) for axis in axes]
+    box: dict[str, Any] = {"length": lengths, "origin": [axis[0] for axis in axes]}
+    for normal, axis in enumerate(axes):
+        if has_walls(axis):
+            return BoundedGrid(normal, grid_shape(arrays), **box)
+    return Grid(grid_shape(arrays), **box)
 
 
 def as_shown(axis: Array) -> tuple[Array, Array]:
@@ -50,18 +65,18 @@ def as_shown(axis: Array) -> tuple[Array, Array]:
     A periodic axis that starts at 0 is turned until that point, where observables are taken, lies in the middle.
     """
     order = np.arange(len(axis))
-    if axis[0]:
+    if axis[0] or has_walls(axis):
         return order, axis
     return np.fft.fftshift(order), axis - axis[len(axis) // 2]
 
 
 def on_grid(arrays: dict[str, Array], shape: tuple[int, ...]) -> dict[str, Array]:
-    """By Fourier interpolation. Both grids must hold the modes of the path."""
-    sizes = zip(axes_of(arrays), shape, strict=True)
-    axes = [old[0] + np.arange(n) * (spacing(old) * len(old) / n) for old, n in sizes]
+    """By spectral interpolation. Both grids must hold the modes of the path."""
+    grid = grid_of(arrays)
+    axes = grid.axes_with(shape)
     return (
         {name: array for name, array in arrays.items() if name not in AXES}
-        | {name: resampled(arrays[name], shape) for name in ("u", "p")}
+        | {name: grid.resampled(arrays[name], shape) for name in ("u", "p")}
         | {
             name: axis
             for name, axis in zip(AXES, axes, strict=False)

@@ -1,7 +1,7 @@
 """The instantons of two- and three-dimensional problems for ParaView: fields.xdmf and its data, fields.h5.
 
 XDMF wants the x axis fastest and vector components last, the reverse of results.h5. So the fields are
-written once more in that order, in single precision, with the origin in the middle of the box.
+written once more in that order, in single precision, and with the axes as figures show them.
 """
 
 import math
@@ -17,7 +17,7 @@ from .._analysis.results import Results, featured_point
 from .._core.arrays import Array
 from .._core.files import write_bytes
 from .._core.spill import stretches
-from .fields import axes_of, grid_shape, names_of, on_grid, widest_arrays
+from .fields import as_shown, axes_of, grid_shape, has_walls, names_of, on_grid, widest_arrays
 from .hdf5 import new_file
 
 
@@ -37,14 +37,27 @@ def _attributes(name: str, dimension: int, names: list[str]) -> Iterator[tuple[s
             yield label + ("" if width == len(own) else str(start // width)), own[start : start + width]
 
 
-def _write_field(file: Any, name: str, field: Array, components: list[int]) -> tuple[int, ...]:
+def _write_field(file: Any, name: str, field: Array, components: list[int], orders: list[Array]) -> tuple[int, ...]:
     """From (component, x, y, z) to (z, y, x, component), a few planes of y at a time. Returns the shape."""
     shape = (*field.shape[:0:-1], 1 if len(components) == 1 else 3)
-    dataset, order = file.create_dataset(name, shape, np.float32), np.fft.fftshift(np.arange(shape[1]))
+    dataset = file.create_dataset(name, shape, np.float32)
     for planes in stretches(shape[1], math.prod(shape) // shape[1]):
-        values = np.fft.fftshift([field[index][:, order[planes]] for index in components], axes=(1, 3))
-        dataset[:, planes] = np.pad(values.T.astype(np.float32), [(0, 0)] * 3 + [(0, shape[-1] - len(components))])
+        places = np.ix_(orders[0], orders[1][planes], orders[2])
+        values = np.array([field[index][places] for index in components], np.float32)
+        dataset[:, planes] = np.pad(values.T, [(0, 0)] * 3 + [(0, shape[-1] - len(components))])
     return shape
+
+
+def _add_mesh(grid: Element, axes: list[Array]) -> None:
+    """An even mesh is given by its corner and its spacings, from z to x; any other by its coordinates, from x to z."""
+    even = not any(map(has_walls, axes))
+    shown = [as_shown(axis)[1] for axis in axes] + [np.zeros(1)] * (3 - len(axes))
+    size = " ".join(str(len(axis)) for axis in shown[::-1])
+    SubElement(grid, "Topology", TopologyType="3DCoRectMesh" if even else "3DRectMesh", Dimensions=size)
+    geometry = SubElement(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ" if even else "VXVYVZ")
+    spacings = [axis[1] - axis[0] for axis in (*axes, axes[-1])][:3]
+    for numbers in ([axis[0] for axis in shown[::-1]], spacings[::-1]) if even else shown:
+        _item(geometry, [len(numbers)], " ".join(map(str, numbers)), "XML")
 
 
 def write_xdmf(directory: Path, results: Results) -> None:
@@ -53,17 +66,14 @@ def write_xdmf(directory: Path, results: Results) -> None:
     dimension = int(layout.get("dimension", 0))
     if dimension < 2:
         return
-    root, axes, flat = Element("Xdmf", Version="3.0"), axes_of(layout)[::-1], 3 - dimension
+    root, axes, flat = Element("Xdmf", Version="3.0"), axes_of(layout), 3 - dimension
+    orders = [as_shown(axis)[0] for axis in axes] + [np.arange(1)] * flat
     series = SubElement(SubElement(root, "Domain"), "Grid", GridType="Collection", CollectionType="Temporal")
     grids = []
     for time in layout["time"]:
         grids.append(SubElement(series, "Grid", Name="instantons", GridType="Uniform"))
         SubElement(grids[-1], "Time", Value=str(time))
-        size = "1 " * flat + " ".join(str(len(axis)) for axis in axes)
-        SubElement(grids[-1], "Topology", TopologyType="3DCoRectMesh", Dimensions=size)
-        geometry = SubElement(grids[-1], "Geometry", GeometryType="ORIGIN_DXDYDZ")
-        _item(geometry, [3], "0 " * flat + " ".join(str(-axis[len(axis) // 2]) for axis in axes), "XML")
-        _item(geometry, [3], " ".join(str(axis[1]) for axis in axes[:flat] + axes), "XML")
+        _add_mesh(grids[-1], axes)
     with new_file(directory / "fields.h5") as file:
         for row, point in enumerate(results):
             arrays = point.arrays if point.status == "ok" else {}
@@ -72,7 +82,7 @@ def write_xdmf(directory: Path, results: Results) -> None:
                 for index, field in enumerate(arrays.get(name, ())):
                     stack = field.reshape(-1, *grid_shape(layout), *[1] * flat)
                     for label, components in _attributes(name, dimension, names_of(layout)):
-                        shape = _write_field(file, f"{label}_{row}/{index}", stack, components)
+                        shape = _write_field(file, f"{label}_{row}/{index}", stack, components, orders)
                         kind = "Scalar" if shape[-1] == 1 else "Vector"
                         attribute = SubElement(
                             grids[index], "Attribute", Name=f"{label}_{row}", AttributeType=kind, Center="Node"
