@@ -143,6 +143,11 @@ class GridSpace(Space, abc.ABC):
     def project(self, values: Array) -> Array:
         return self._from_coefficients(self._coefficients_of(values.reshape(-1, self.components, *self.grid.shape)))
 
+    def _is_askew(self, field: Array) -> bool:
+        """Any resolution will do, but axes in another proportion are most likely in the wrong order."""
+        ratios = np.divide(field.shape[1:], self.grid.shape)
+        return bool(ratios.max() > (1 if len(set(self.grid.shape)) == 1 else 1.4) * ratios.min())
+
     def sampled(self, values: Any) -> Array:
         """A function's values at the points, or an array of any resolution, as (components, *points)."""
         if callable(values):
@@ -150,15 +155,7 @@ class GridSpace(Space, abc.ABC):
         field = finite_array("a field", values)
         if field.ndim == self.dimension and self.components == 1:
             field = field[None]
-        # Any resolution will do, but axes in another proportion are most likely in the wrong order.
-        ratios = np.divide(field.shape[1:], self.grid.shape) if field.ndim == 1 + self.dimension else np.zeros(1)
-        alike = len(set(self.grid.shape)) == 1 and len(self.periodic) == self.dimension
-        if (
-            not field.size
-            or not ratios.min() > 0
-            or len(field) != self.components
-            or ratios.max() > (1 if alike else 1.4) * ratios.min()
-        ):
+        if not field.size or field.ndim != 1 + self.dimension or len(field) != self.components or self._is_askew(field):
             raise InputError(f"a field must have the shape {self.physical_shape}, not {np.shape(values)}")
         return field
 

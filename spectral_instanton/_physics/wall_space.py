@@ -142,6 +142,11 @@ class WallSpace(GridSpace):
         """With the axis across the walls before the periodic ones."""
         return np.moveaxis(fields, self.grid.normal - self.dimension, -self.dimension)
 
+    def _is_askew(self, field: Array) -> bool:
+        """The points across the walls need not be in proportion to those along them, but must include both walls."""
+        shape = field.shape[1:]
+        return shape[self.grid.normal] < 2 or (shape != self.grid.shape and shape == self.grid.shape[::-1])
+
     def _coefficients_of(self, fields: Array) -> Array:
         fields = self._walls_first(fields)
         profiles = self._fourier_coefficients(fields) if self.periodic else fields[..., None] + 0j
@@ -171,8 +176,6 @@ class WallSpace(GridSpace):
 
     def to_state(self, values: Any, time: float = 0.0) -> Array:
         fields = self.sampled(values)
-        if fields.shape[1 + self.grid.normal] < 2:
-            raise InputError("a field between walls needs values at both of them")
         lift = self._lift(self.grid.axes_with(fields.shape[1:]), time) if self._lift else np.zeros_like(fields)
         require_conditions(self.grid, self.unknowns, fields, lift, time)
         require_solenoidal(self.grid, self.unknowns, fields)

@@ -20,7 +20,7 @@ from .._physics import forcing as forcings
 from .._physics.equation import Equation
 from .._physics.observables import Observable, named_observables
 from .._physics.spde import SPDE
-from .._spectral.grid import Grid
+from .._text.conditions import grid_for
 from .._text.equations import equations
 from .._text.expressions import as_initial, as_observable, expressed, spectrum
 from .containers import read_data
@@ -104,8 +104,9 @@ def _from_text(table: dict[str, Any]) -> Equation:
     options = [p for p in inspect.signature(equations).parameters.values() if p.name != "observables"]
     arguments = _arguments("model", table, options)
     if isinstance(given := arguments.get("parameters"), dict):
-        box = {key: arguments[key] for key in ("dimension", "length") if key in arguments}
-        grid = Grid(arguments["points"], **box) if "points" in arguments else None
+        box = {key: arguments[key] for key in ("dimension", "length", "origin") if key in arguments}
+        lines = [str(line) for line in np.ravel(arguments["equations"])]
+        grid = grid_for(lines, arguments["points"], **box) if "points" in arguments else None
 
         def read(name: str, reference: str) -> Array:
             if grid is None:

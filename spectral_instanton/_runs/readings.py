@@ -8,6 +8,8 @@ import numpy as np
 
 from .._core.arrays import Array, rounding_errors
 from .._core.errors import InputError
+from .._spectral import legendre
+from .._spectral.bounded import BoundedGrid
 from .._spectral.grid import Grid
 from .columns import is_index, without_index
 from .containers import read_data
@@ -69,10 +71,9 @@ def as_spectrum(reference: str) -> Array:
     return _reported(data, table, f"a spectrum at {len(table)} wavenumbers from {table[0, 0]:g} to {table[-1, 0]:g}")
 
 
-def _aligned(data: Data, field: Array, axis: int, name: str, places: Array, length: float) -> Array:
-    """With this axis on even points from 0 to just before the length of the box."""
-    if places.dtype.kind not in "iuf" or not np.isfinite(places).all():
-        raise InputError(f"{data.name}: {name} must hold finite numbers")
+def _aligned(data: Data, field: Array, axis: int, name: str, places: Array, grid: Grid) -> Array:
+    """With this periodic axis on even points from the origin to just before the end of the box."""
+    origin, length = grid.origins[axis], grid.lengths[axis]
     order = np.argsort(places)
     field, places, errors = field.take(order, axis), np.sort(places).astype(float), rounding_errors(places).max()
     spacing = np.ptp(places) / max(len(places) - 1, 1)
@@ -89,13 +90,28 @@ def _aligned(data: Data, field: Array, axis: int, name: str, places: Array, leng
             f"{data.name}: {name} from {places[0]:g} to {places[-1]:g} does not fill a box of length {length:g}"
         )
     count = len(places)
-    cells = float(np.mean(places * count / length - np.arange(count)))
+    cells = float(np.mean((places - origin) * count / length - np.arange(count)))
     cells = round(2 * cells) / 2 if abs(cells - round(2 * cells) / 2) * spacing <= errors + 1e-7 * length else cells
     if not cells:
         return field
     data.remarks.append(f"{name} starting at {places[0]:g}")
     phases = np.exp(-2j * np.pi * cells * np.arange(count // 2 + 1) / count)
     return np.fft.irfft(np.fft.rfft(field.swapaxes(axis, -1)) * phases, count).swapaxes(axis, -1)
+
+
+def _between_walls(data: Data, field: Array, name: str, places: Array, grid: BoundedGrid) -> Array:
+    """With the axis across the walls on Gauss–Lobatto nodes. The places need not be even, nor include the walls."""
+    axis, order = grid.normal - grid.dimension, np.argsort(places)
+    lower = grid.origins[grid.normal]
+    xi = (places[order].astype(float) - lower) / grid.half_width - 1
+    if len(xi) < 4 or np.diff(xi).min() <= 0:
+        raise InputError(f"{data.name}: between walls, {name} needs at least four places, and no two alike")
+    if abs(xi[0] + 1) > xi[1] - xi[0] or abs(xi[-1] - 1) > xi[-1] - xi[-2]:
+        raise InputError(
+            f"{data.name}: {name} from {places.min():g} to {places.max():g} does not fill the gap between the walls at "
+            f"{lower:g} and {lower + grid.lengths[grid.normal]:g}"
+        )
+    return legendre.along(legendre.interpolation(xi), field.take(order, axis), axis)
 
 
 def _from_table(data: Data, grid: Grid, names: Sequence[str]) -> None:
@@ -194,19 +210,29 @@ def _put_axes_in_order(data: Data, grid: Grid, components: int) -> None:
         data.remarks.append("with the components last")
 
 
-def _on_even_points(data: Data, grid: Grid) -> Array:
-    coordinates = [places for _, places in data.axes[-grid.dimension :]]
-    if all(places is None for places in coordinates):
+def _on_points_of(data: Data, grid: Grid) -> Array:
+    coordinates = [places for _, places in data.axes[-grid.dimension :]] or [None] * grid.dimension
+    if not isinstance(grid, BoundedGrid) and all(places is None for places in coordinates):
         return _without_coordinates(data, grid)
     field = data.values
-    for axis, places in enumerate(coordinates):
-        if places is not None:
-            field = _aligned(data, field, axis - grid.dimension, _SPACE[axis], places, grid.lengths[axis])
+    for axis, (name, places) in enumerate(zip(_SPACE, coordinates, strict=False)):
+        if places is None:
+            if axis not in grid.periodic:
+                data.doubts.append(
+                    f"it has no coordinate {name}, so its values are taken to lie on Gauss–Lobatto nodes, which crowd "
+                    "towards the walls. Add the coordinate if they lie elsewhere"
+                )
+        elif places.dtype.kind not in "iuf" or not np.isfinite(places).all():
+            raise InputError(f"{data.name}: {name} must hold finite numbers")
+        elif isinstance(grid, BoundedGrid) and axis == grid.normal:
+            field = _between_walls(data, field, name, places, grid)
+        else:
+            field = _aligned(data, field, axis - grid.dimension, name, places, grid)
     return field
 
 
 def as_field(reference: str, grid: Grid, names: Sequence[str]) -> Array:
-    """With these components, as ([component,] x, y, z), on even points from the origin."""
+    """With these components, as ([component,] x, y, z), on a grid of some resolution in the box of this one."""
     data = read_data(reference)
     if data.titles == ["x"]:
         raise InputError(f"{data.name} has only the column x, and none for the field")
@@ -227,7 +253,7 @@ def as_field(reference: str, grid: Grid, names: Sequence[str]) -> Array:
     given = " × ".join(map(str, data.values.shape[-grid.dimension :]))
     remarks = list(data.remarks)
     try:
-        field = _on_even_points(data, grid)
+        field = _on_points_of(data, grid)
     except InputError:
         if not may_be_unrelated:
             raise

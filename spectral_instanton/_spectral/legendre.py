@@ -10,6 +10,10 @@ from numpy.polynomial import legendre
 
 from .._core.arrays import Array
 
+# Interpolation by a polynomial may magnify the errors of a table this much. At Chebyshev's points it needs about √count.
+_TAME_CONDITION = 100
+_MOST_NODES = 1024
+
 
 def _frozen(array: Array) -> Array:
     array.flags.writeable = False
@@ -70,6 +74,22 @@ def from_nodes(count: int) -> Array:
 def along(matrix: Array, array: Array, axis: int) -> Array:
     """A matrix applied to one axis of an array."""
     return np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
+
+
+def interpolation(places: Array) -> Array:
+    """The matrix from values at any ascending places to those at the nodes.
+
+    Places that crowd towards the ends, as those of a spectral code do, get the polynomial through them. Between others
+    that would oscillate, so they get a spline.
+    """
+    from scipy.interpolate import make_interp_spline  # slow to import
+
+    count = len(places)
+    if count <= _MOST_NODES:
+        polynomials = values(places, count)
+        if np.linalg.cond(polynomials) < _TAME_CONDITION:
+            return np.linalg.solve(polynomials.T, values(lobatto(count)[0], count).T).T
+    return make_interp_spline(places, np.eye(count), k=min(5, count - 1))(lobatto(min(count, _MOST_NODES))[0])
 
 
 def resampled(array: Array, count: int, axis: int) -> Array:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .._physics.graph import Node
 from .._physics.space import Condition, Unknown
 from .._physics.wall_bases import ends_of
 from .._spectral.bounded import WALL_TOLERANCE, BoundedGrid
+from .._spectral.grid import Grid
 from .._spectral.wall_basis import ORDERS, VALUE
 from .algebra import Operator, Sum, number_of, scaled
 from .reader import AXES, Reader, number, scalars
@@ -39,6 +40,16 @@ def bounded_axis(lines: Sequence[str]) -> int | None:
         first, second, *_ = named.values()
         raise InputError(f"only one axis can have walls, but there are the conditions {first:.80} and {second:.80}")
     return AXES.index(next(iter(named))) if named else None
+
+
+def grid_for(lines: Sequence[str], points: Any, **box: Any) -> Grid:
+    """With walls on the axis that the conditions name, if any do."""
+    grid, normal = Grid(points, **box), bounded_axis(lines)
+    if normal is None:
+        return grid
+    if normal >= grid.dimension:
+        raise InputError(f"a condition puts a wall across {AXES[normal]}, but the box has {grid.dimension} axes")
+    return BoundedGrid(normal, points, **box)
 
 
 def without_places(text: str) -> tuple[str, list[str]]:
