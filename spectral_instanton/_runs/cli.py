@@ -17,7 +17,7 @@ from .stopping import StopRequest, seconds
 _TEMPLATES = (
     "burgers, kdv, heat, kuramoto-sivashinsky, kpz, allen-cahn, cahn-hilliard, ginzburg-landau, nonlinear-schrodinger, "
     "boussinesq, beta-plane, surface-quasi-geostrophy, shell-model, navier-stokes, mhd, two-mode, gradient-system, "
-    "ornstein-uhlenbeck, text, own"
+    "ornstein-uhlenbeck, channel, rayleigh-benard, text, own"
 )
 # The commands that take long, share their work among ranks, and can be stopped and resumed.
 _COMPUTING = ("run", "verify")

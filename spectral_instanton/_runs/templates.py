@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 from typing import Any
 
 from .._models import EQUATIONS
@@ -59,6 +60,49 @@ _EXAMPLES = {
     "two-mode": _example("gradient", forcing={"variances": [1.0, 0.25]}),
     "gradient-system": _example("value", [0.05, 0.2], 10.0, forcing={"variances": [2.0]}),
     "ornstein-uhlenbeck": _example("value", forcing={"variances": [1.0]}),
+    "channel": _example(
+        "",
+        [0.02, 0.05],
+        model={
+            "equations": [
+                "dt(u) + dot(u, grad(u)) = nu*lap(u) + [2*nu, 0] + eta",
+                "div(u) = 0",
+                "u(y=0) = 0",
+                "u(y=2) = 0",
+            ],
+            "vectors": ["u"],
+            "points": [24, 24],
+            "length": [math.tau, 2.0],
+            "parameters": {"nu": 0.1},
+            "initial": {"u": ["y*(2 - y)", 0]},
+        },
+        forcing={"spectrum": "flat", "k_max": 3.5},
+        observable={"expression": "dy(u[0])", "at": [0.0, 0.0]},
+        time=_FLOW["time"],
+    ),
+    "rayleigh-benard": _example(
+        "",
+        [0.5, 1.0],
+        model={
+            "equations": [
+                "dt(u) + dot(u, grad(u)) = Pr*lap(u) + Ra*Pr*[0, T]",
+                "dt(T) + dot(u, grad(T)) = lap(T) + eta",
+                "div(u) = 0",
+                "u(y=0) = 0",
+                "u(y=1) = 0",
+                "T(y=0) = 1",
+                "T(y=1) = 0",
+            ],
+            "vectors": ["u"],
+            "points": [12, 14],
+            "length": [2.0, 1.0],
+            "parameters": {"Ra": 1200.0, "Pr": 1.0},
+            "initial": {"T": "1 - y"},
+        },
+        forcing={"spectrum": "flat", "k_max": 7.5, "amplitude": 0.01},
+        observable={"expression": "1 + mean(u[1]*T)"},
+        time=_FLOW["time"] | {"duration": 0.25},
+    ),
     "text": _example(
         "",
         [0.1, 1.0],
@@ -68,16 +112,25 @@ _EXAMPLES = {
     "own": _example("gradient", [0.1, 1.0], model={"name": "model.py:equation", "points": "auto", "viscosity": 1.0}),
 }
 NAMES = tuple(_EXAMPLES)
+# Of the examples that are not described by a built-in equation.
+_HEADINGS = {
+    "channel": "Plane Poiseuille flow between rigid walls, and the shear at the lower one. Without noise it is 2.",
+    "rayleigh-benard": "A layer that is heated from below, short of the onset at Ra = 1708, and its Nusselt number.",
+}
+# In characters. A longer one gets a line for each entry.
+_LONGEST_LIST = 80
 
 
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list) and len(json.dumps(value)) > _LONGEST_LIST:
+        return "[\n" + "".join(f"    {_toml(item)},\n" for item in value) + "]"
     return json.dumps(value)
 
 
 def run_file_text(name: str) -> str:
-    example, lines = dict(_EXAMPLES[name]), []
+    example, lines = dict(_EXAMPLES[name]), [f"# {_HEADINGS[name]}"] if name in _HEADINGS else []
     if name in EQUATIONS:
         parameters = inspect.signature(EQUATIONS[name]).parameters
         example["model"] = {"name": name} | {

@@ -130,7 +130,12 @@ def test_a_users_own_files(tmp_path, cli):
     )
 
 
-@pytest.mark.parametrize("name", templates.NAMES)
+SLOW_TEMPLATES = ("channel", "rayleigh-benard")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_TEMPLATES)) for name in templates.NAMES]
+)
 def test_init_writes_a_run_that_works(tmp_path, cli, name):
     cli("init", name, tmp_path)
     assert "GiB a rank" in cli("check", tmp_path).out
