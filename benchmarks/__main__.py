@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = ("against_fft", "against_jax", "startup", "ranks", "growth", "randomness", "transitions", "slabs")
+NAMES = ("against_fft", "against_jax", "startup", "ranks", "growth", "randomness", "transitions", "slabs", "walls")
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; known: {', '.join(NAMES)}")

@@ -53,7 +53,8 @@ class WallProducts:
         profiles = sum(1 + amplitude.is_stream for amplitude in self._amplitudes) * (MEAN_PLACE + 1)
         coefficients = aligned_zeros((self._grid.polynomials + 1) * self._width)
         scratch = aligned_zeros(profiles * self.nodes * self._width)
-        across = Across(self.nodes, self._width, blas.workspace(1), *self._streams, coefficients, scratch)
+        parts = aligned_zeros(2, self._grid.polynomials)
+        across = Across(self.nodes, self._width, blas.workspace(1), *self._streams, coefficients, scratch, parts)
         along = self._planes.transform(1) if self._planes else NO_TRANSFORM
         return along._replace(points=self.points, across=across)
 
@@ -79,14 +80,17 @@ class WallProducts:
         """Cᵀ, where C applies the operator of each product to it, and projects the sums on the bases."""
         return self._multiplier(operator.conj(), self._tests, self.nodes / self.points)
 
-    def _factors(self, operator: Array, amplitude: Amplitude, merged: bool) -> dict[tuple[int, int], Array]:
+    def _factors(self, operator: Array, amplitude: Amplitude, is_inner: bool) -> dict[tuple[int, int], Array]:
         """For each profile of an amplitude, its factor in each field, as (fields, modes)."""
         factors: dict[tuple[int, int], Array] = {}
         for part in amplitude.parts:
             for place in np.flatnonzero(operator[:, part.component].any(axis=(0, 2))).tolist():
                 key, factor = (place, part.order), operator[:, part.component, place] * part.factors
-                if merged and place != MEAN_PLACE:
+                if is_inner and place != MEAN_PLACE:
                     key, factor = (0, place + part.order), factor / self._grid.half_width**place
+                elif amplitude.is_stream and key == (1, 0):
+                    # By parts, since nothing flows through the walls. That profile is needed anyway.
+                    key, factor = (0, 1), -factor / self._grid.half_width
                 factors[key] = factors.get(key, 0) + factor
         return factors
 

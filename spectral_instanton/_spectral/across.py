@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.blas import PLAIN, TRANSPOSED, Blas
-from .._core.jit import call, holds, inner, leaf
-from .._core.jit_types import Array3, IndexRows, Vector
+from .._core.jit import assign, call, clear, holds, inner, leaf
+from .._core.jit_types import Array3, IndexRows, Rows, Vector
 
 # The columns of `Profiles.products`.
 SOURCE, MATRIX, HEIGHT, DEPTH, TARGET, STREAM = range(6)
@@ -22,7 +22,7 @@ _NO_BLAS = Blas(0, 0, np.zeros(0, np.uint8), np.zeros(0), np.zeros(0, np.uint64)
 class Across(NamedTuple):
     """There are no `nodes` in a periodic box, and the `width` of a row of modes is 0 in one dimension.
 
-    Mode m of the stream function s has the matrix `streams[choices[s, m]]`. `coefficients` and `profiles` are scratch.
+    Mode m of the stream function s has the matrix `streams[choices[s, m]]`. The rest is scratch.
     """
 
     nodes: int = 0
@@ -32,6 +32,7 @@ class Across(NamedTuple):
     choices: IndexRows = np.zeros((0, 0), np.uint32)
     coefficients: Vector = np.zeros(0)
     profiles: Vector = np.zeros(0)
+    parts: Rows = np.zeros((0, 0))
 
 
 class Profiles(NamedTuple):
@@ -70,21 +71,54 @@ def product(
 
 
 @inner
-def _by_wavenumber(across: Across, stream: int, state: Vector, back: bool) -> None:
-    """From a stream function in the state to its Legendre coefficients, or `back` by the transpose, which adds."""
-    blas, width = across.blas, across.width
+def _to_coefficients(across: Across, stream: int, state: Vector) -> None:
+    """Of a stream function. BLAS is slow on two columns. Four rows at a time keep the arithmetic units busy."""
+    width, out = across.width, across.coefficients
     height, depth = across.streams.shape[1:]
-    holds(state, depth * width)
-    holds(across.coefficients, height * width)
-    source, target = (across.coefficients, state) if back else (state, across.coefficients)
-    s = blas.sizes
-    s[0], s[3], s[4] = 2, width, depth
-    s[1], s[2] = (depth, height) if back else (height, depth)
-    one, kept = blas.numbers, blas.numbers[0 if back else 1 :]
-    plain, form = blas.letters[PLAIN:], blas.letters[TRANSPOSED if back else PLAIN :]
+    x, y = across.parts[0], across.parts[1]
     for mode in range(width // 2):
-        matrix, x, y = across.streams[across.choices[stream, mode]], source[2 * mode :], target[2 * mode :]
-        call(blas.dgemm, (plain, form, s, s[1:], s[2:], one, x, s[3:], matrix, s[4:], kept, y, s[3:]))
+        matrix, real, imaginary = across.streams[across.choices[stream, mode]], out[2 * mode :], out[2 * mode + 1 :]
+        for j in range(depth):
+            x[j], y[j] = state[j * width + 2 * mode], state[j * width + 2 * mode + 1]
+        for first in range(0, height, 4):
+            i = min(first, height - 4)
+            a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
+            ax = ay = bx = by = cx = cy = dx = dy = 0.0
+            for j in range(depth):
+                ax, ay = ax + a[j] * x[j], ay + a[j] * y[j]
+                bx, by = bx + b[j] * x[j], by + b[j] * y[j]
+                cx, cy = cx + c[j] * x[j], cy + c[j] * y[j]
+                dx, dy = dx + d[j] * x[j], dy + d[j] * y[j]
+            real[i * width], imaginary[i * width] = ax, ay
+            real[(i + 1) * width], imaginary[(i + 1) * width] = bx, by
+            real[(i + 2) * width], imaginary[(i + 2) * width] = cx, cy
+            real[(i + 3) * width], imaginary[(i + 3) * width] = dx, dy
+
+
+@leaf
+def _add_rows(total: Vector, rows: Rows, weights: Vector, stride: int) -> None:
+    """Four of them, with weights that lie `stride` apart."""
+    a, b, c, d = weights[0], weights[stride], weights[2 * stride], weights[3 * stride]
+    assign(total, (total, (a, rows[0]), (b, rows[1]), (c, rows[2]), (d, rows[3])))
+
+
+@inner
+def _from_coefficients(across: Across, stream: int, state: Vector) -> None:
+    """The transpose, added to the state."""
+    width, height, depth = across.width, across.streams.shape[1], across.streams.shape[2]
+    x, y = across.parts[0], across.parts[1]
+    for mode in range(width // 2):
+        matrix, weights = across.streams[across.choices[stream, mode]], across.coefficients[2 * mode :]
+        clear(across.parts)
+        for i in range(0, height - 3, 4):
+            _add_rows(x, matrix[i:], weights[i * width :], width)
+            _add_rows(y, matrix[i:], weights[i * width + 1 :], width)
+        for i in range(height - height % 4, height):
+            assign(x, (x, (weights[i * width], matrix[i])))
+            assign(y, (y, (weights[i * width + 1], matrix[i])))
+        for j in range(depth):
+            state[j * width + 2 * mode] += x[j]
+            state[j * width + 2 * mode + 1] += y[j]
 
 
 @leaf
@@ -92,7 +126,7 @@ def to_profiles(across: Across, plan: Profiles, state: Vector) -> None:
     for row in plan.products:
         source = state[row[SOURCE] :]
         if row[STREAM]:
-            _by_wavenumber(across, row[STREAM] - 1, source, False)
+            _to_coefficients(across, row[STREAM] - 1, source)
             source = across.coefficients
         matrix, target = plan.matrices[row[MATRIX] :], across.profiles[row[TARGET] :]
         product(across.blas, row[HEIGHT], row[DEPTH], across.width, matrix, PLAIN, source, PLAIN, target, False)
@@ -110,4 +144,4 @@ def from_profiles(across: Across, plan: Profiles, state: Vector) -> None:
         out = across.coefficients if stream else own
         product(across.blas, row[DEPTH], row[HEIGHT], across.width, matrix, TRANSPOSED, source, PLAIN, out, not stream)
         if stream:
-            _by_wavenumber(across, row[STREAM] - 1, own, True)
+            _from_coefficients(across, row[STREAM] - 1, own)

@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 
 from .._core.arrays import Array
 
-# Interpolation by a polynomial may magnify the errors of a table this much. At Chebyshev's points it needs about √count.
+# A polynomial may magnify the errors of a table this much. At Chebyshev's points it needs about √count.
 _TAME_CONDITION = 100
 _MOST_NODES = 1024
 

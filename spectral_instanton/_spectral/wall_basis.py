@@ -182,17 +182,13 @@ def polynomials_for(index: Array) -> Array:
     return math.pi / 2 * (index + 1) + 4
 
 
-def _enough_for_all(count: int) -> int:
-    """So many polynomials give the first `count` eigenvalues to round-off."""
-    return math.ceil(math.pi / 2 * count + 6 * count ** (1 / 3) + 8)
-
-
 @functools.lru_cache(4096)
 def true_eigenvalues(ends: Ends, count: int, wavenumber: float = 0.0) -> Array:
-    """The first `count` of −∂², or with a wavenumber of the Stokes operator, free of the error of discretisation.
+    """The first `count` of −∂², or with a wavenumber of the Stokes operator, with the resolved ones exact.
 
     A band of forcing may end exactly on one of them, and must then hold the same modes at every resolution.
     """
-    finer = _enough_for_all(count)
+    # So many more polynomials take those that `count` resolves to round-off.
+    finer = math.ceil(count + 6 * count ** (1 / 3) + 8)
     basis = stokes_basis(ends, finer, wavenumber) if wavenumber else laplace_basis(ends, finer)
     return basis.eigenvalues[:count].copy()

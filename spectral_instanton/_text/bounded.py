@@ -11,7 +11,7 @@ from .._physics.wall_bases import diagonal_orders, ends_of, ends_of_basis
 from .._physics.wall_form import WallForm
 from .._physics.wall_space import WallSpace
 from .._spectral.bounded import BoundedGrid
-from .algebra import IDENTITY, Operator, Sum, scaled
+from .algebra import DERIVATIVES, IDENTITY, Operator, Sum, scaled
 from .conditions import Stated, read_conditions, require_fitting
 from .lifting import Lift
 from .split import Split, products_of, rotations_of
@@ -134,6 +134,17 @@ class _Sorting:
             shares.append(rows[i].get((operator, j), 0.0))
         return min(shares, key=abs) if min(shares) * max(shares) > 0 else 0.0
 
+    def with_forces_as_stresses(self, sides: list[Sum]) -> list[Sum]:
+        """A uniform force along a channel is the divergence of a shear stress, so it can share the transform of uv."""
+        algebra, normal, sides = self.algebra, self._grid.normal, [dict(side) for side in sides]
+        stress = ((algebra.leaf("axis", normal), 1),)
+        for unknown, rows in zip(self.unknowns, self._components, strict=True):
+            for axis in self._grid.periodic if unknown.solenoidal else ():
+                if force := sides[rows[axis]].pop((IDENTITY, ()), 0.0):
+                    for row, direction in ((rows[axis], normal), (rows[normal], axis)):
+                        sides[row] = algebra.add([sides[row], {(DERIVATIVES[direction], stress): force}])
+        return sides
+
     def terms(self) -> tuple[list[Sum], list[Sum], list[Sum]]:
         """For each component: the terms of Λ, those of n, and what the lift adds through Λ and dt."""
         algebra, rows = self.algebra, [self.algebra.written_out(terms) for terms in self._split.linear]
@@ -159,7 +170,7 @@ def between_walls(split: Split, grid: BoundedGrid) -> WallForm:
     algebra, lift = sorting.algebra, sorting.lift
     linear, nonlinear, sources = sorting.terms()
     sides = [algebra.add(pair) for pair in zip(nonlinear, sources, strict=True)]
-    products = products_of(system, sides, lift.put_into)
+    products = products_of(system, sorting.with_forces_as_stresses(sides), lift.put_into)
     rotations = rotations_of(sorting.unknowns)
     space = WallSpace(grid, sorting.unknowns, rotations, products.kernel.degree, None if lift.is_zero else lift)
     return WallForm(
