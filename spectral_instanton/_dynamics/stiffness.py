@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._physics.equation import Form
-from .._physics.spde import FieldForm
+from .._physics.spde import GridForm
 from .._spectral.transform import Multiplier, fields_of
 
 # Λ + Λ₀ is this multiple of the largest rate in the given state, so that a path may raise the rate fourfold.
@@ -28,7 +28,7 @@ _THIN_SHARE = 0.1
 _SAMPLED_POINTS = 61
 
 
-def _dampings(form: FieldForm) -> dict[tuple[int, int], Array]:
+def _dampings(form: GridForm) -> dict[tuple[int, int], Array]:
     """For an output and an input of g, the real rates that ∂g = 1 gives, as (amplitudes, modes). Waves have none."""
     inner, outer = form.matrices()
     found = {}
@@ -41,7 +41,7 @@ def _dampings(form: FieldForm) -> dict[tuple[int, int], Array]:
     return found
 
 
-def _coefficients(form: FieldForm, pointwise: Any, inner: Multiplier, state: Array, pairs: list[Any]) -> Array:
+def _coefficients(form: GridForm, pointwise: Any, inner: Multiplier, state: Array, pairs: list[Any]) -> Array:
     """∂g for these pairs of an output and an input, as (points, pairs): the extreme points, then evenly spread ones."""
     base = fields_of(form.space.transform(1), inner, state[None])
     slopes = {}
@@ -60,11 +60,10 @@ def stiffness_bound(form: Form, pointwise: Any, inner: Multiplier, state: Array,
 
     The local rate of a mode is the real part of C ∂g(x) B, with ∂g frozen at the point x.
     """
-    if not isinstance(form, FieldForm):
+    if not isinstance(form, GridForm):
         return None
     space = form.space
-    wavenumbers = np.linalg.norm(space.modes.wavevectors, axis=0)
-    large_scales = wavenumbers < 1.01 * 2 * np.pi / max(space.grid.lengths)
+    large_scales = space.large_scales
 
     def grows_with_k(damping: Array) -> bool:
         sizes = np.abs(damping)

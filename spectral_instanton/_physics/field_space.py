@@ -242,6 +242,10 @@ class FieldSpace(GridSpace):
     def outer_modes(self) -> Array:
         return (0.8 * self.modes.highest < np.abs(self.modes.numbers).T).any(axis=1)
 
+    @property
+    def large_scales(self) -> Array:
+        return np.linalg.norm(self.modes.wavevectors, axis=0) < 1.01 * 2 * np.pi / max(self.grid.lengths)
+
     def spectral_tail(self, states: Array, momenta: Array) -> float:
         """The share of Σ |p_k| |u_k| in the outer fifth of the kept wavenumbers, each at its largest in time.
 

@@ -198,6 +198,11 @@ class GridSpace(Space, abc.ABC):
     def outer_modes(self) -> Array:
         """Which modes lie in the outer fifth of the resolution."""
 
+    @property
+    @abc.abstractmethod
+    def large_scales(self) -> Array:
+        """Which modes are no shorter than the box."""
+
     def power_of(self, values: Any) -> tuple["GridSpace", Array]:
         """A space in which the decay of a field's power shows how well it is resolved, and that power."""
         return self, self.to_state(values) ** 2
@@ -273,7 +278,9 @@ class GridSpace(Space, abc.ABC):
 
     def _repeats(self, pattern: Array, given: Array) -> tuple[list[Array], list[Array]]:
         """The centres about which a pattern may be even, and shifts by halves of its periods."""
-        fields = np.concatenate([self._coefficients_of(given), self._to_coefficients(pattern)])
+        fields = self._to_coefficients(pattern)
+        if len(given):
+            fields = np.concatenate([self._coefficients_of(given), fields])
         fields = fields.reshape(len(fields), -1, self.modes.count)
         units = np.r_[
             np.abs(fields[: len(given)]).max(axis=(1, 2)),

@@ -55,6 +55,10 @@ class GridForm(Form):
         tiny.given()
         return self
 
+    def matrices(self) -> tuple[Array, Array]:
+        """The symbols of B and of the conjugate transpose of C, as (fields, amplitudes, modes)."""
+        raise NotImplementedError
+
     def given(self) -> Array:
         if self.coefficients is None:
             return super().given()
@@ -68,7 +72,6 @@ class FieldForm(GridForm):
     space: FieldSpace
 
     def matrices(self) -> tuple[Array, Array]:
-        """B, and the conjugate transpose of C, which maps a state to fields as B does."""
         space = self.space
         inner = multiplier_matrix("inner", self.inner, space, 1)
         outer = multiplier_matrix("outer", self.outer, space, 0)

@@ -96,6 +96,14 @@ class Amplitude:
             return (eigenvalues / self._half_width**4) ** (order // 4)
         return (-eigenvalues / self._half_width**2) ** (order // 2)
 
+    def as_waves(self) -> tuple[Array, list[Array]]:
+        """The wavenumber across the walls of each mode, and the factor on each part that makes it a plane wave of
+        unit size. Both are (places, modes)."""
+        wavenumbers = np.abs(self.derivative(4)) ** 0.25
+        factors = [(1j * wavenumbers * self._half_width) ** part.order * part.factors for part in self.parts]
+        sizes = np.maximum(np.linalg.norm(factors, axis=0), 1e-300)
+        return wavenumbers, [factor / sizes for factor in factors]
+
     def noise_eigenvalues(self) -> Array:
         """Of −∂² on the functions that a noise is made of, as (places, modes)."""
         return np.array(self._true_eigenvalues())[self.choices].T / self._half_width**2

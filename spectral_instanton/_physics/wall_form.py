@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 
 from .._core.arrays import Array
+from .._spectral.bounded import MEAN_PLACE
 from .._spectral.transform import Multiplier
 from .equation import Block
 from .space import coupled_groups, real_form
@@ -26,6 +27,24 @@ class WallForm(GridForm):
     def multipliers(self) -> tuple[Multiplier, Multiplier]:
         along, products = self.space.modes.wavevectors, self.space.products
         return products.inner(self.inner(along)), products.outer(self.outer(along))
+
+    def matrices(self) -> tuple[Array, Array]:
+        """Each eigenfunction counts as the plane wave that has its eigenvalue."""
+        along = self.space.modes.wavevectors
+        return self._symbols(self.inner(along), 1j), self._symbols(self.outer(along).conj(), -1j)
+
+    def _symbols(self, operator: Array, unit: complex) -> Array:
+        symbols = []
+        for basis in self.space.bases:
+            wavenumbers, factors = basis.as_waves()
+            powers = np.array([(unit * wavenumbers) ** order for order in range(MEAN_PLACE)])
+            symbols.append(
+                sum(
+                    np.einsum("fdm,dpm->fpm", operator[:, part.component, :MEAN_PLACE], powers) * factor
+                    for part, factor in zip(basis.parts, factors, strict=True)
+                )
+            )
+        return np.stack(symbols, axis=1).reshape(len(operator), self.space.amplitudes, -1)
 
     def rates(self) -> tuple[Array, list[Block]]:
         space = self.space

@@ -277,6 +277,10 @@ class WallSpace(GridSpace):
         along = (0.8 * self.modes.highest < np.abs(self.modes.numbers).T).any(axis=1)
         return np.logical_or.outer(across, along).ravel()
 
+    @property
+    def large_scales(self) -> Array:
+        return np.outer(np.arange(self.grid.polynomials) < 2, ~self.modes.numbers.any(axis=0)).ravel()
+
     def power_of(self, values: Any) -> tuple[GridSpace, Array]:
         """In Legendre polynomials. In the eigenfunctions, even a parabola has a long tail."""
         fields, plain = self.sampled(values), self.scalars(self.components)
