@@ -102,7 +102,12 @@ def _add_noise(s: Injection, kind: int, du: Rows, dp: Rows, scratch: Rows) -> No
 
 
 def _longest_stretch(task: Task, node: int) -> int:
-    """Steps to the next restart, from the stiffness of the linear part. A step that forgets has no inverse."""
+    """Steps to the next restart, from the stiffness of the linear part. A step that forgets has no inverse.
+
+    Where the drift couples the most damped coordinates to all others, their growth would spread its step error.
+    """
+    if task.discrete.space.needs_exponential_steps:
+        return 1
     if task.held or (task.mesh.exponential and task.discrete.model.linear.is_bounded):
         return 1
     growth = task.discrete.model.linear.fastest * np.cumsum(task.mesh.lengths[node : node + _LONGEST_STRETCH - 1])

@@ -1,21 +1,30 @@
 """The form of a system between walls: its conditions, the part of Λ that its bases make diagonal, and the rest."""
 
+import contextlib
 import functools
 import itertools
 
 import numpy as np
 
+from .._core.arrays import Array
 from .._core.errors import InputError
+from .._physics.graph import Graph, Node
 from .._physics.space import Condition, Unknown
 from .._physics.wall_bases import diagonal_orders, ends_of, ends_of_basis
 from .._physics.wall_form import WallForm
 from .._physics.wall_space import WallSpace
 from .._spectral.bounded import BoundedGrid
+from .._spectral.grid import Grid
 from .algebra import DERIVATIVES, IDENTITY, Operator, Sum, scaled
 from .conditions import Stated, read_conditions, require_fitting
+from .kernel import on_points
 from .lifting import Lift
 from .split import Split, products_of, rotations_of
+from .system import System
 from .wall_algebra import WallAlgebra, has_mean
+
+# Of a sum, relative to its largest term.
+_ROUND_OFF = 1e-13
 
 
 class _Sorting:
@@ -165,6 +174,24 @@ class _Sorting:
         return linear, nonlinear, sources
 
 
+def _summands(graph: Graph, node: Node) -> list[Node]:
+    if graph.operations[node][0] != "add":
+        return [node]
+    return [term for operand in graph.operands(node) for term in _summands(graph, operand)]
+
+
+def _given_fields(system: System, given: list[Node], axes: list[Array], grid: Grid) -> Array:
+    """A source may balance what the lift adds, as it does in a laminar flow. Only round-off is then left of both."""
+    algebra, arrays = system.algebra, system.text.parameters
+    fields = on_points(algebra, given, arrays, axes, grid)
+    for field, node in zip(fields, given, strict=True):
+        if len(terms := _summands(algebra.graph, node)) > 1:
+            with contextlib.suppress(InputError):  # a term may have a pole that the sum has not
+                if np.abs(field).max() < _ROUND_OFF * np.abs(on_points(algebra, terms, arrays, axes, grid)).max():
+                    field[...] = 0
+    return fields
+
+
 def between_walls(split: Split, grid: BoundedGrid) -> WallForm:
     system, sorting = split.system, _Sorting(split, grid)
     algebra, lift = sorting.algebra, sorting.lift
@@ -183,5 +210,5 @@ def between_walls(split: Split, grid: BoundedGrid) -> WallForm:
         split.summary(products.work, linear, sides),
         inner=functools.partial(algebra.by_order, products.inner, system.size),
         outer=functools.partial(algebra.by_order, products.outer, system.size),
-        coefficients=products.coefficients,
+        coefficients=products.coefficients and functools.partial(_given_fields, system, products.kernel.given),
     )
