@@ -19,7 +19,7 @@ import numpy as np
 
 from .arrays import Array
 from .errors import ComputationError
-from .extrapolation import error_of_the_last, limit_of_a_power_law, limit_of_halvings, shrinking_ratio
+from .extrapolation import error_of_the_last, limit_of_a_power_law, limit_of_halvings
 from .findings import Finding, Findings, not_checked, passed, updated, warning
 
 # Failures that shorter steps may mend, and how often they are halved for that.
@@ -27,12 +27,14 @@ _STEP_FAILURES = ("blow-up", "not-converged", "prefactor-failed")
 _RESCUES = 3
 # The share of the tolerance for each axis but the steps, which get the rest.
 _SHARE = 1 / 3
-# Stiffness leaves small terms of lower order in the step, which a few halvings cannot show. They get this share.
+# Stiffness leaves small terms of lower order in the step, which a few halvings cannot show. They get this share, and
+# twice as much where the scheme is of first order.
 _HIDDEN_SHARE = 1 / 8
 # Extrapolation along an outer axis magnifies the errors of the inner limits, so those get only this share.
 _INNER_SHARE = 1 / 6
-# An axis is given up after so many levels in a row whose differences shrink too slowly to meet the tolerance soon.
-_SLOW_LEVELS = 4
+# An axis that may have no limit is given up if, after so many levels, two more have not cut its error by this factor.
+_PATIENCE = 5
+_LEAST_GAIN = 2.5
 # A reading whose relative error is larger than this is not yet a likeness of the limit.
 _FAR_OFF = 0.1
 
@@ -102,6 +104,8 @@ class Axis:
     keeps_finer: bool = False
     # Whether long steps can hide its error, so that it is judged once more on short ones.
     hidden_by_steps: bool = False
+    # Whether the error of the steps can add up along it, as it does along the duration if nothing damps it.
+    gathers_step_errors: bool = False
     limits: Sequence[float] = ()
     inspect: Callable[[Reading], Array | Finding] | None = None
     comparisons: Callable[[Reading], Iterable[Comparison]] | None = None
@@ -138,6 +142,13 @@ class _Converged:
     errors: Array
 
 
+class _Drift(Exception):
+    """The values move ever faster along an axis, so the errors of that axis and of the steps do not add."""
+
+    def __init__(self, axis: Axis) -> None:
+        self.axis = axis
+
+
 class _Controller:
     def __init__(self, quantity: Quantity, steps: Axis | None) -> None:
         self._quantity = quantity
@@ -145,7 +156,7 @@ class _Controller:
         self._count = len(quantity.names)
         self._all = np.ones(self._count, bool)
 
-    def _excess(self, errors: Array, reading: Reading, share: float) -> Array:
+    def _excess(self, errors: Array, reading: Reading, share: float | Array) -> Array:
         """The errors in units of their share of the tolerance. A value that is missing has none."""
         allowed = share * self._quantity.tolerances * reading.scales + 3 * reading.scatter
         return np.nan_to_num(errors / np.maximum(allowed, 1e-300))
@@ -194,8 +205,7 @@ class _Controller:
         """Go along an axis until the values settle."""
         assert axis.finer is not None
         readings = [first]
-        slow_levels = 0
-        excess = np.zeros(self._count)
+        excesses: list[Array] = []
         for _ in range(axis.rounds):
             lower = readings[-1]
             upper, halvings = self.read(axis.finer(lower.level, lower.result), lower.result)
@@ -205,16 +215,23 @@ class _Controller:
                 readings = [lower]
             readings.append(upper)
             values, errors = self._best_of(axis, readings)
-            before, excess = excess, self._excess(errors, upper, _SHARE)
-            if excess.max() <= 1:
+            excesses.append(self._excess(errors, upper, _SHARE))
+            if excesses[-1].max() <= 1:
                 return _Converged(lower, upper, values, errors)
-            ratios = shrinking_ratio(np.array([reading.values[: self._count] for reading in readings]))
-            is_slow = (excess * ratios**3).max() > 1 and excess.max() > before.max() / 2
-            slow_levels = slow_levels + 1 if is_slow else 0
-            if axis.limitless and slow_levels == _SLOW_LEVELS:
-                name = self._quantity.names[int(np.argmax(excess))]
+            if axis.gathers_step_errors and self._drifts(readings):
+                raise _Drift(axis)
+            if axis.limitless and len(excesses) >= _PATIENCE and excesses[-1].max() > excesses[-3].max() / _LEAST_GAIN:
+                name = self._quantity.names[int(np.argmax(excesses[-1]))]
                 raise ComputationError(f"{name} {axis.limitless}", "unresolved")
-        raise self._unresolved(axis, excess)
+        raise self._unresolved(axis, excesses[-1])
+
+    def _drifts(self, readings: list[Reading]) -> bool:
+        """Whether all values that have not settled change more with each level."""
+        if len(readings) < 3:
+            return False
+        before, last = np.abs(np.diff([reading.values[: self._count] for reading in readings[-3:]], axis=0))
+        unsettled = self._excess(last, readings[-1], _SHARE) > 1
+        return bool((last > before)[unsettled].all())
 
     def _extrapolated(self, readings: list[Reading]) -> tuple[Array, Array]:
         """Each value from those of the readings that have it. The error is infinite while they are too few."""
@@ -236,7 +253,7 @@ class _Controller:
             errors[0] = math.inf
         return values, errors[: self._count]
 
-    def extrapolate(self, first: Reading, share: float, each_its_own: bool) -> tuple[Array, Array, list[Reading]]:
+    def extrapolate(self, first: Reading, share: Array, each_its_own: bool) -> tuple[Array, Array, list[Reading]]:
         """The limit of short steps, its errors and the readings. With `each_its_own`, a value that is done is left."""
         assert self._steps is not None
         readings = [first]
@@ -376,6 +393,23 @@ def control(
     for outer in others:
         if outer.outer:
             return _limit_of_limits(quantity, level, near, outer, steps, [axis for axis in others if axis is not outer])
+    try:
+        return _sum_of_limits(quantity, level, near, steps, others, lazy)
+    except _Drift as drift:
+        axis = drift.axis
+    rest = [other for other in others if other is not axis]
+    if steps.finer is not None:
+        return _limit_of_limits(
+            quantity, level, near, dataclasses.replace(axis, gathers_step_errors=False), steps, rest
+        )
+    limit = control(quantity, level, steps, rest, near, lazy)
+    doubt = warning(
+        axis.kind, f"the error of the {steps.noun} grows with the {axis.noun}, and hides its own", steps.remedy
+    )
+    return dataclasses.replace(limit, findings=(*limit.findings, doubt))
+
+
+def _sum_of_limits(quantity: Quantity, level: Any, near: Any, steps: Axis, others: Sequence[Axis], lazy: bool) -> Limit:
     controller = _Controller(quantity, steps)
     tally = _Tally(controller)
     automatic = [axis for axis in others if axis.finer is not None]
@@ -387,10 +421,11 @@ def control(
     halvings = [reading]
     if steps.finer is not None:
         hidden = [axis for axis in automatic if axis.hidden_by_steps]
-        share = 1 - _SHARE * len(automatic) - _HIDDEN_SHARE
+        hidden_shares = _HIDDEN_SHARE * np.where(np.array(quantity.orders) < 2, 2, 1)
+        share = 1 - _SHARE * len(automatic) - hidden_shares
         values, errors, halvings = controller.extrapolate(reading, share, each_its_own=lazy and not hidden)
         scales = halvings[-1].scales
-        tally.errors[steps.kind] = errors + _HIDDEN_SHARE * quantity.tolerances * scales
+        tally.errors[steps.kind] = errors + hidden_shares * quantity.tolerances * scales
         if _is_far_off(reading, values, scales):
             # Such long steps say nothing about the other axes.
             reading = next((one for one in halvings if not _is_far_off(one, values, scales)), halvings[-1])

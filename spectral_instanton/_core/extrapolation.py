@@ -39,7 +39,7 @@ def limit_of_halvings(values: Array, order: int) -> tuple[float, float]:
     return float(third[-1]), _SAFETY * float(error)
 
 
-def shrinking_ratio(values: Array) -> Array:
+def _shrinking_ratio(values: Array) -> Array:
     """Of the last difference to the one before; zero if there is only one."""
     differences = np.abs(np.diff(values[-3:], axis=0))
     if len(differences) < 2:
@@ -49,7 +49,7 @@ def shrinking_ratio(values: Array) -> Array:
 
 def error_of_the_last(values: Array) -> Array:
     """The last difference; or, if differences shrink slowly, the sum of those that are still to come."""
-    ratio = shrinking_ratio(values)
+    ratio = _shrinking_ratio(values)
     return np.abs(values[-1] - values[-2]) * np.maximum(ratio / (1 - ratio), 1)
 
 

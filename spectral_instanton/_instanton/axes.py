@@ -189,4 +189,13 @@ def automatic_duration(remedy: str, stationary: bool, rounds: int = Axis.rounds)
     def doubled(level: Level, _result: Any) -> Level:
         return level.with_mesh(level.mesh.lengthened(2 * level.duration))
 
-    return Axis("duration", "duration", remedy, doubled, rounds, keeps_finer=not stationary)
+    return Axis(
+        "duration",
+        "duration",
+        remedy,
+        doubled,
+        rounds,
+        limitless="keeps changing with the duration: the observable feels a mode that is neutral or far too slow",
+        keeps_finer=not stationary,
+        gathers_step_errors=stationary,
+    )

@@ -1,6 +1,6 @@
 """The optimisers by name, and the way from a good guess to a stationary point."""
 
-from .._core.arrays import norm
+from .._core.arrays import Array, norm
 from .._core.errors import ComputationError
 from .._dynamics.level import Level
 from .chernykh_stepanov import chernykh_stepanov
@@ -11,19 +11,33 @@ from .search import Goal, Iterate, Search, Waypoint
 OPTIMISERS = {"chernykh-stepanov": chernykh_stepanov, "lbfgs": lbfgs}
 # A corrector that moves further than this, relative to |ξ|, may be changing branch.
 TRUST = 0.35
+# The residual that a point may have once the feedback under which it converged is taken away.
+_WITHOUT_FEEDBACK = 2e-3
+
+
+def _optimised(search: Search, level: Level, target: Array, noise: Array, tolerance: float) -> Iterate:
+    try:
+        return OPTIMISERS[search.options.method](search, Goal(level, target, noise, tolerance, TRUST * norm(noise)))
+    except ComputationError:
+        return lbfgs(search, Goal(level, target, noise, tolerance))
 
 
 def settle(search: Search, guess: Waypoint, level: Level | None = None, tolerance: float | None = None) -> Iterate:
     """The stationary point near a guess, by the chosen optimiser, or by descent if that strays."""
-    level, tolerance = level or guess.level, tolerance or search.tolerance
+    level = level or guess.level
+    tolerance = tolerance or search.tolerance
     noise = guess.on(level)
-    if search.amplifies and noise is not guess.noise:
+    if not search.amplifies:
+        return _optimised(search, level, guess.target, noise, tolerance)
+    if noise is not guess.noise:
         # On another mesh the same noise would miss by far.
         course = driven_by(search.discrete(guess.level), guess.noise).on(level)
         noise = converged(search, course, guess.target, tolerance).noise
     try:
-        return OPTIMISERS[search.options.method](
-            search, Goal(level, guess.target, noise, tolerance, TRUST * norm(noise))
-        )
+        return _optimised(search, level, guess.target, noise, tolerance)
     except ComputationError:
-        return lbfgs(search, Goal(level, guess.target, noise, tolerance))
+        # Along a very soft mode the optimisers stray, where the descent under feedback had come near enough.
+        held = search.evaluate(Goal(level, guess.target, noise, tolerance), noise)
+        if held.error > _WITHOUT_FEEDBACK:
+            raise
+        return held
