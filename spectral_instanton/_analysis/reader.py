@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +76,7 @@ class Reader:
         method = self._methods.get(level.points) or next(iter(self._methods.values()))
         return level.steps * METHODS[method].cost(level.planner, 1).time
 
-    def prefactor(self, branch: Instanton, index: int, times: list[float]) -> Prefactor:
+    def prefactor(self, branch: Instanton, index: int, times: Sequence[float]) -> Prefactor:
         """On the instanton's own level. `index` tells the branch from the others of its target."""
         assert self.options is not None
         level = branch.level
@@ -122,7 +123,7 @@ class Reader:
         states = None if branch.track is None else branch.track[0]
         return passages(self.search.discrete(branch.level), branch.noise, states)
 
-    def read(self, level: Level, near: Instanton, index: int, with_prefactor: bool, times: list[float]) -> Reading:
+    def read(self, level: Level, near: Instanton, index: int, with_prefactor: bool, times: Sequence[float]) -> Reading:
         """The action, log_prefactor and the slope."""
         branch = near if level is near.level else self.moved(near, level, index)
         prefactor = self.prefactor(branch, index, times) if with_prefactor else None

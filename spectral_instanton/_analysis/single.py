@@ -16,8 +16,8 @@ from .._instanton.search import SearchOptions
 from .._instanton.share import share_instanton
 from .._prefactor.common import Prefactor
 from .._prefactor.methods import PrefactorOptions
+from .limits import Request, limit_of, prefactor_of
 from .plan import Plan
-from .refinement import prefactor_of
 from .solver import Solver
 
 
@@ -74,13 +74,13 @@ def prefactor(
     )
     with limited_to(level.resources.threads):
         instanton = share_instanton(level, instanton, team)
-        refiner = Solver(instanton.level, plan, team).refiner
+        reader = Solver(instanton.level, plan, team).reader
         require_ok(instanton)
         start = instanton.level
         if level.accuracy.auto_steps:
             # The instanton's mesh is a coarse one, halved at least twice.
             start = start.with_mesh(start.mesh.coarsened(4))
-        limit = refiner.limit(instanton, 0, with_prefactor=True, start=start)
+        limit = limit_of(reader, Request(instanton, 0, with_prefactor=True, times=plan.times, start=start))
     result = dataclasses.replace(prefactor_of(limit), findings=limit.findings)
     if level.accuracy.automatic:
         return dataclasses.replace(result, error=float(limit.errors[1]))

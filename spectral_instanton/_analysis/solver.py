@@ -1,11 +1,13 @@
-"""The way of one target, from the search to the verdict."""
+"""The way of the targets, from the search to the verdict."""
 
+import contextlib
 import dataclasses
+import functools
 import math
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
 from .._core.arrays import Array
-from .._core.errors import ComputationError, InputError
+from .._core.errors import ComputationError, InputError, Stopped
 from .._core.findings import failure_from, updated
 from .._core.monitor import UNWATCHED, Monitor, Scoped
 from .._core.parallel import Team
@@ -14,10 +16,12 @@ from .._instanton.finder import Finder
 from .._instanton.instanton import Instanton
 from .._instanton.share import share_instanton
 from .judgement import judge
-from .plan import Plan
+from .limits import Request
+from .plan import Plan, Refinement
 from .point import Point, with_fields
 from .reader import Reader
-from .refinement import Refined, Refiner
+from .refinement import Refined, refined
+from .stretches import FEWEST_TARGETS, Searched, refined_along, stretches
 
 
 class Solver:
@@ -30,48 +34,98 @@ class Solver:
         self.plan = plan
         self.team = team
         self.finder = Finder(level, plan.search, plan.start)
-        self._reader = Reader(self.finder.search, plan.prefactor, team)
-        self.refiner = Refiner(self._reader, None, plan.times)
+        self.reader = Reader(self.finder.search, plan.prefactor, team)
+        # The monitors of targets that have been searched and are not finished, by their identities.
+        self._waiting: dict[int, Monitor] = {}
 
-    def point(self, target: Array, monitor: Monitor) -> Point:
-        """All that is known of one target."""
+    def points(self, targets: Iterable[tuple[Array, Monitor]], share: bool) -> Iterator[tuple[Array, Point]]:
+        """The way of every target: search, weigh the fluctuations and refine, judge. Neighbours may `share` work."""
+        searched = (self._search(target, monitor) for target, monitor in targets)
         try:
-            branches = self.search(target, monitor)
-            point = judge(self.refine(branches))
-        except ComputationError as error:
-            branches = []
-            point = Point.failed(target, failure_from("convergence", error))
-        if self.plan.refinement:
-            point = self._refined_beyond_the_given(point, branches, target, monitor)
-        return self.completed(point)
+            for stretch in stretches(searched) if share else ([one] for one in searched):
+                for one, branches in zip(stretch, self._refine(stretch), strict=True):
+                    point = Point.failed(one.target, one.failure) if one.failure else judge(branches)
+                    if self.plan.refinement:
+                        point = self._refined_beyond_the_given(point, one)
+                    del self._waiting[id(one.monitor)]
+                    yield one.target, self._completed(point)
+        except Stopped:
+            self._save_the_waiting()
+            raise
 
     def instanton(self, target: Array) -> Instanton:
         if self.finder.wants_survey:
             self.finder.look_around(target[None])
-        instanton = judge(self.refine(self.search(target, UNWATCHED))).instanton
+        searched = Searched(target, UNWATCHED, self._branches(target, UNWATCHED))
+        instanton = judge(self._refine([searched])[0]).instanton
         assert instanton is not None
         return instanton
 
-    def search(self, target: Array, monitor: Monitor) -> list[Instanton]:
+    def _save_the_waiting(self) -> None:
+        """A monitor saves only when it is asked, and only that of the present target is asked by the work itself."""
+        for monitor in self._waiting.values():
+            if monitor.keeps_state and monitor is not self.reader.monitor:
+                with contextlib.suppress(Stopped):
+                    monitor.checkpoint("search", dict)
+
+    def _branches(self, target: Array, monitor: Monitor) -> list[Instanton]:
         """The distinct minima, each tested, on the level that the search leaves them on. Every rank gets them."""
-        self._reader.monitor = monitor
+        self.reader.monitor = monitor
         found = self.team.each(lambda: self.finder.find(target, monitor) if self.team.leads else None)
         instanton = share_instanton(self.level, found, self.team)
         return [instanton, *instanton.alternatives]
 
-    def refine(self, branches: list[Instanton]) -> list[Refined]:
-        """Each with its prefactor, and with its errors refined away or measured."""
-        refined = [self.refiner.refined(branch, index) for index, branch in enumerate(branches)]
-        if self.level.accuracy.auto_points and self.team.leads:
-            self.finder.keep_grid(refined[0].instanton)
-        work: dict[str, Any] = {name: getattr(branches[0], name) for name in ("gradients", "iterations", "searched")}
-        if self.level.accuracy.automatic:
-            # Refinement is part of finding the path, which the checks of a given level are not.
-            search = self.finder.search
-            work["gradients"], work["iterations"] = self.team.broadcast((search.gradients, search.iterations))
-        return [one._replace(instanton=dataclasses.replace(one.instanton, **work)) for one in refined]
+    def _search(self, target: Array, monitor: Monitor) -> Searched:
+        monitor = Scoped(monitor, "")  # one of its own, even where all targets are given the same
+        self._waiting[id(monitor)] = self.reader.monitor = monitor
+        self._save_the_waiting()
+        try:
+            return Searched(target, monitor, self._branches(target, monitor))
+        except ComputationError as error:
+            return Searched(target, monitor, [], failure_from("convergence", error))
 
-    def completed(self, point: Point) -> Point:
+    def _requests(self, one: Searched, refinement: Refinement | None = None) -> list[Request]:
+        """Q is kept for the lowest branch."""
+        with_prefactor = self.plan.prefactor is not None
+        return [
+            Request(branch, index, with_prefactor, refinement, () if index or refinement else self.plan.times)
+            for index, branch in enumerate(one.branches)
+        ]
+
+    def _work_on(self, one: Searched, work: Callable[[], Refined]) -> Refined:
+        """Under the target's monitor, and counted with its search. The checks of a given level do not count."""
+        search = self.finder.search
+        lowest = one.branches[0]
+        self.reader.monitor = one.monitor
+        self._save_the_waiting()
+        search.gradients = search.iterations = 0
+        result = work()
+        gradients, iterations = self.team.broadcast((search.gradients, search.iterations))
+        counts = self.level.accuracy.automatic
+        instanton = dataclasses.replace(
+            result.instanton,
+            gradients=lowest.gradients + counts * gradients,
+            iterations=lowest.iterations + counts * iterations,
+            searched=lowest.searched,
+        )
+        return result._replace(instanton=instanton)
+
+    def _refine(self, stretch: list[Searched]) -> list[list[Refined]]:
+        """The branches of each target with their prefactors, and with their errors refined away or measured."""
+        if len(stretch) >= FEWEST_TARGETS:
+            requests = [self._requests(one)[0] for one in stretch]
+            along = refined_along(self.reader, requests, lambda index, work: self._work_on(stretch[index], work))
+            results = [[one] for one in along]
+        else:
+            results = [
+                [self._work_on(one, functools.partial(refined, self.reader, each)) for each in self._requests(one)]
+                for one in stretch
+            ]
+        if self.level.accuracy.auto_points and self.team.leads and results[-1]:
+            self.finder.keep_grid(results[-1][0].instanton)
+        return results
+
+    def _completed(self, point: Point) -> Point:
         """With the typical value, and with the fields that are recorded."""
         if not self.team.leads or point.instanton is None:
             return point
@@ -80,38 +134,37 @@ class Solver:
         point = dataclasses.replace(point, typical=float(typical[0]) if len(typical) == 1 else math.nan)
         return with_fields(point, discrete, self.plan.snapshots, self.level.duration)
 
-    def _on_shorter_steps(self, target: Array, monitor: Monitor, most_halvings: int) -> list[Instanton]:
+    def _on_shorter_steps(self, one: Searched, most_halvings: int) -> list[Instanton]:
         """For refinement to start from, where the steps as given blow up."""
         level = self.level
         for halvings in range(1, most_halvings + 1):
             level = level.with_half_steps()
             try:
-                return Solver(level, self.plan, self.team).search(target, Scoped(monitor, f"{level.steps} steps: "))
+                monitor = Scoped(one.monitor, f"{level.steps} steps: ")
+                return Solver(level, self.plan, self.team)._branches(one.target, monitor)  # noqa: SLF001
             except ComputationError as error:
                 if error.status != "blow-up" or halvings == most_halvings:
                     raise
         raise AssertionError
 
-    def _refined_beyond_the_given(
-        self, point: Point, branches: list[Instanton], target: Array, monitor: Monitor
-    ) -> Point:
+    def _refined_beyond_the_given(self, point: Point, one: Searched) -> Point:
         """The point with the values that `refine` asks for. Its paths stay those of the problem as given."""
         refinement = self.plan.refinement
         assert refinement is not None
+        self.reader.monitor = one.monitor
         if point.status == "blow-up" and not self.level.accuracy.auto_steps:
             try:
-                branches = self._on_shorter_steps(target, monitor, refinement.max_doublings)
+                one = one._replace(branches=self._on_shorter_steps(one, refinement.max_doublings))
             except ComputationError as error:
-                return Point.failed(target, failure_from("convergence", error))
-        if not branches or branches[0].status != "ok":
+                return Point.failed(one.target, failure_from("convergence", error))
+        if not one.branches or one.branches[0].status != "ok":
             return point
-        refiner = Refiner(self._reader, refinement, [])
-        refined = [refiner.refined(branch, index) for index, branch in enumerate(branches)]
-        lowest = min(refined, key=lambda one: one.instanton.action)
+        branches = [refined(self.reader, request) for request in self._requests(one, refinement)]
+        lowest = min(branches, key=lambda branch: branch.instanton.action)
         if lowest.instanton.status != "ok":
             return dataclasses.replace(point, findings=updated(point.findings, lowest.instanton.findings))
         return dataclasses.replace(
-            judge(refined),
+            judge(branches),
             points=lowest.widest.level.points,
             spectral_tail=lowest.widest.spectral_tail,
             instanton=point.instanton,

@@ -1,9 +1,10 @@
 """Instantons and prefactors for many targets, shared among ranks."""
 
 import contextlib
+import functools
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from .._prefactor.methods import METHODS, ON_SLABS, choose, expected_sizes
 from .plan import Plan
 from .point import Point
 from .solver import Solver
+from .stretches import FEWEST_TARGETS
 
 MAX_TARGETS = 10**5
 _log = logging.getLogger("spectral_instanton")
@@ -117,21 +119,27 @@ def sweep(level: Level, targets: Array, plan: Plan, team: Team, ledger: Ledger) 
         shared = "fields" if slabs else "columns of each target" if together else "targets"
         _log.info("%d ranks share the %s", team.size, shared)
 
-    def work(solver: Solver) -> None:
-        turn, known = -1, []
+    def own_targets() -> Iterator[tuple[Array, Monitor]]:
+        """Ranks take every n-th: neighbours cost alike, so this balances the load."""
+        turn = -1
+        known: list[Array] = []
         for index in order:
             target = distinct[index]
             if not pending[index]:
                 known.append(target)
                 continue
             turn += 1
-            # Ranks take every n-th target: neighbours cost alike, so this balances the load.
             if together or turn % team.size == team.rank:
                 for earlier in filter(None, map(ledger.finished, known[-3:] if crew.leads else [])):
                     solver.finder.continue_from(earlier.target, earlier.arrays, earlier.points)
-                known, monitor = [], ledger.monitor(target)
-                point = solver.point(target, Together(monitor, team) if slabs else monitor)
-                recorders.leader(lambda: ledger.record(target, point))  # noqa: B023
+                known = []
+                monitor = ledger.monitor(target)
+                yield target, Together(monitor, team) if slabs else monitor
+
+    def work() -> None:
+        share = not together and not plan.times and sum(pending) >= FEWEST_TARGETS * team.size
+        for target, point in solver.points(own_targets(), share):
+            recorders.leader(functools.partial(ledger.record, target, point))
 
     def survey() -> State:
         with waiting_for("looking for other minima"):
@@ -144,4 +152,4 @@ def sweep(level: Level, targets: Array, plan: Plan, team: Team, ledger: Ledger) 
             key = f"format {FORMAT_VERSION}, {hashlib.sha256(distinct.tobytes()).hexdigest()}"
             solver.finder.survey.restore(team.leader(lambda: ledger.noted("survey", key, survey)))
         order = team.leader(lambda: solver.finder.order(distinct)) if not slabs else solver.finder.order(distinct)
-        team.each(lambda: work(solver))
+        team.each(work)

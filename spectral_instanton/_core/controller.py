@@ -118,7 +118,8 @@ class Limit:
     """The best `values` and the `errors` of the first ones.
 
     `halvings` are the readings from which the steps were extrapolated, the finest last; with given steps there is
-    one. `reached` has, for every automatic axis, the reading that lies furthest along it.
+    one. `reached` has, for every automatic axis, the reading that lies furthest along it. `start` is the first
+    reading, if the limit was taken in one go.
     """
 
     values: Array
@@ -126,6 +127,7 @@ class Limit:
     findings: Findings
     halvings: tuple[Reading, ...]
     reached: dict[str, Reading]
+    start: Reading | None = None
 
     @property
     def finest(self) -> Reading:
@@ -413,7 +415,7 @@ def _sum_of_limits(quantity: Quantity, level: Any, near: Any, steps: Axis, other
     controller = _Controller(quantity, steps)
     tally = _Tally(controller)
     automatic = [axis for axis in others if axis.finer is not None]
-    reading = controller.read(level, near)[0]
+    reading = start = controller.read(level, near)[0]
     for axis in automatic:
         reading = tally.settle(axis, reading)
 
@@ -439,7 +441,7 @@ def _sum_of_limits(quantity: Quantity, level: Any, near: Any, steps: Axis, other
     findings += [controller.passed(axis, tally.errors[axis.kind], reading) for axis in automatic]
     scatter = np.max([one.scatter for one in halvings[-3:]], axis=0)
     errors = sum(tally.errors.values(), 2 * scatter)
-    return Limit(sum(tally.changes.values(), values), errors, tuple(findings), tuple(halvings), tally.reached)
+    return Limit(sum(tally.changes.values(), values), errors, tuple(findings), tuple(halvings), tally.reached, start)
 
 
 def coarsest_level(quantity: Quantity, level: Any, axes: Sequence[Axis]) -> tuple[Reading, Findings]:

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.plan import SPLITS
-from .._analysis.refinement import Refinement
+from .._analysis.plan import SPLITS, Refinement
 from .._analysis.sweep import MAX_TARGETS
 from .._core import checks
 from .._core.arrays import finite_array
