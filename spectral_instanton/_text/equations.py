@@ -14,10 +14,8 @@ from .._core.arrays import finite_array
 from .._core.errors import InputError
 from .._physics.equation import SDE, equation_of
 from .._physics.spde import SPDE
-from .._spectral.bounded import BoundedGrid
-from .._spectral.grid import Grid
 from .algebra import Algebra, number_of
-from .conditions import bounded_axis
+from .conditions import bounded_axis, grid_for
 from .forms import sorted_form
 from .reader import AXES, RESERVED, Reader
 from .split import Split
@@ -75,16 +73,6 @@ def _dimension(lines: tuple[str, ...], parameters: Iterable[str], *sizes: Any) -
     return max(by_words, 1 + (bounded_axis(lines) or 0))
 
 
-def _grid(lines: tuple[str, ...], points: Any, **box: Any) -> Grid:
-    """With walls on the axis that the conditions name."""
-    grid, normal = Grid(points, **box), bounded_axis(lines)
-    if normal is None:
-        return grid
-    if normal >= grid.dimension:
-        raise InputError(f"a condition puts a wall across {AXES[normal]}, but the box has {grid.dimension} axes")
-    return BoundedGrid(normal, points, **box)
-
-
 def equations(
     equations: str | Sequence[str],
     *,
@@ -118,7 +106,7 @@ def equations(
     grid = None
     if points is not None:
         dimension = _dimension(lines, parameters, points, length, origin) if dimension is None else dimension
-        grid = _grid(lines, points, dimension=dimension, length=length, origin=0.0 if origin is None else origin)
+        grid = grid_for(lines, points, dimension=dimension, length=length, origin=0.0 if origin is None else origin)
     elif bounded_axis(lines) is not None:
         raise InputError("conditions at walls need a grid: give points")
     elif origin is not None:
