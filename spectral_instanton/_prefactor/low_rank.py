@@ -33,6 +33,10 @@ def _factor_bytes(sizes: Planner, columns: int, ranks: int, sectors: int) -> flo
     return momenta + REAL * (_COPIES * columns * sizes.size / ranks + 10 * sectors * columns**2)
 
 
+# Microseconds for the steps in which the rank is still found, which are not compiled.
+_SET_UP = 6000
+
+
 def cost(sizes: Planner, ranks: int) -> Cost:
     # A guess at the rank of Q: the nonlinearity spreads the forced directions, more so in more dimensions.
     forced = sizes.strong or sizes.rank
@@ -44,7 +48,7 @@ def cost(sizes: Planner, ranks: int) -> Cost:
     small = sizes.sectors * (0.08 * columns**2 + 3e-4 * columns**3)
     time = 300 + shared / ranks + small / min(sizes.sectors, ranks * sizes.slabs)
     if ranks == sizes.sectors == sizes.slabs == 1 and is_small(sizes.size, columns):
-        time = 3 + shared + 0.015 * columns**2 + 700 / sizes.steps
+        time = 3 + shared + 0.015 * columns**2 + _SET_UP / sizes.steps
     return Cost(_factor_bytes(sizes, columns, ranks, sizes.sectors), time)
 
 
