@@ -186,7 +186,12 @@ class Search:
 
         But such a gradient does not outlast the step to the target.
         """
-        if at.constraint_residual and (np.abs(at.miss) > _SUSPECT_MISS * np.abs(at.target)).any():
+        if not at.constraint_residual or (np.abs(at.miss) <= _SUSPECT_MISS * np.abs(at.target)).all():
+            return at
+        # A target near zero says nothing of the observable's size.
+        discrete = at.path.discrete
+        at_the_start = np.nan_to_num(discrete.observable.values(discrete.model.initial[None])[0], posinf=0, neginf=0)
+        if (np.abs(at.miss) > _SUSPECT_MISS * (np.abs(at.target) + np.abs(at_the_start))).any():
             corrected = self.evaluate(goal, at.path.variables + at.miss @ at.inverse_gram @ at.gradient)
             if (np.abs(np.log(corrected.gram.diagonal() / at.gram.diagonal())) > _CHANGE_AT_A_POLE).any():
                 raise unreachable("the search ends where the observable is singular")
