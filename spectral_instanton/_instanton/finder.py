@@ -28,6 +28,11 @@ from .search import Iterate, Search, SearchOptions, Waypoint, waypoint_of
 from .survey import UNSEARCHED, Survey
 from .unstable import sensitive, through
 
+# A path under feedback is found on rough even steps. The same path on fitted ones may have this multiple of its action,
+# and another path is taken to be as low if it has no more than the second.
+_MESH_MARGIN = 1.1
+_OTHER_MARGIN = 1.02
+
 
 def require_memory(planner: Planner, options: SearchOptions) -> int:
     """What the test of the second variation adds to the memory. Refuses if that does not fit."""
@@ -178,6 +183,24 @@ class Finder:
         except ComputationError as error:
             return error
 
+    def _taken_over(
+        self, held: Iterate, known: Instanton | ComputationError | None, rivals: list[Waypoint]
+    ) -> Instanton:
+        """The usual search, and with it the prefactor, may be able to go on from a path that feedback has found."""
+        search = self.search
+        search.amplifies = True
+        try:
+            tame = self._explored(adapted(search, settle(search, waypoint_of(held))), rivals)
+        except ComputationError:
+            tame = None
+        margins = (_MESH_MARGIN, _OTHER_MARGIN) if search.level.accuracy.auto_steps else (1 + 1e-6, 1 + 1e-6)
+        as_low = [
+            other
+            for other, margin in zip((tame, known), margins, strict=True)
+            if isinstance(other, Instanton) and other.action < margin * held.action
+        ]
+        return min(as_low, key=lambda other: other.action) if as_low else sensitive(held)
+
     def _lowest(self, target: Array) -> Instanton:
         search, found, failure = self.search, None, None
         search.stalled, search.branch_end, search.amplifies = None, None, False
@@ -194,14 +217,7 @@ class Finder:
         best = self._explored(found, rivals)
         stuck = failure or (best if isinstance(best, ComputationError) else None)
         if stuck and stuck.status != "unresolved" and start and (held := through(search, start, target)):
-            # The usual search, and with it the prefactor, may be able to take over this close to the end.
-            tame, search.amplifies = None, True
-            with contextlib.suppress(ComputationError):
-                tame = self._explored(adapted(search, settle(search, waypoint_of(held))), rivals)
-            others = [other for other in (tame, best) if isinstance(other, Instanton)]
-            margin = 1.02 if search.level.accuracy.auto_steps else 1 + 1e-6
-            lower = [other for other in others if other.action < margin * held.action]
-            return min(lower, key=lambda other: other.action) if lower else sensitive(held)
+            return self._taken_over(held, best, rivals)
         if isinstance(best, Instanton):
             return best
         if failure is None:
