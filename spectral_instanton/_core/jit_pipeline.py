@@ -89,10 +89,11 @@ def _view(context: Any, builder: Any, signature: Any, array: Any, index: Any) ->
 class _ShortLower(Lower):
     """From numba's typed instructions to those of LLVM."""
 
-    def create_cpython_wrapper(self, release_gil: bool = False) -> None:
-        """Inlined into its wrapper, a function would be compiled twice."""
-        self.library.get_function(self.fndesc.llvm_func_name).add_function_attribute("noinline")
-        super().create_cpython_wrapper(release_gil)
+    def setup_function(self, description: Any) -> None:
+        """Inlined into the wrapper through which Python calls it, a function would be compiled twice."""
+        super().setup_function(description)
+        if not description.inline:
+            self.function.attributes.add("noinline")
 
     def lower_getitem(self, result_kind: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
         """numba's own code for a view allows for any steps and strides, and is three times as long."""

@@ -93,6 +93,8 @@ def _unbox_into(c: Any, kind: Any, value: Any, place: Any) -> None:
             _unbox_into(c, member, item, cgutils.gep_inbounds(c.builder, place, 0, index))
     elif isinstance(kind, types.Array):
         c.pyapi.numba_array_adaptor(value, c.builder.bitcast(place, cgutils.voidptr_t))
+    elif kind == types.int64:
+        c.builder.store(c.pyapi.long_as_longlong(value), place)
     else:
         c.builder.store(c.unbox(kind, value).value, place)
 

@@ -15,7 +15,7 @@ from spectral_instanton._spectral import fftw
 
 def drift_with_threads():
     problem = si.Problem(si.navier_stokes(32), si.mexican_hat(), "vorticity", steps=2, threads=2)
-    return problem.drift(np.random.default_rng(0).normal(size=problem.model.space.size))
+    return problem.drift(np.random.default_rng(0).normal(size=problem.level.model.space.size))
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
