@@ -14,7 +14,9 @@ from .._analysis.band import add_band
 from .._analysis.results import Results, featured_point
 from .._core import checks
 from .._core.errors import InputError
+from .._core.memory import collector_paused
 from .._core.parallel import team_for
+from .._core.progress import waiting_for
 from .._transition.result import Transition
 from .._verification.check import check_row
 from .._verification.verify import stored_checks
@@ -64,6 +66,11 @@ def write_data(results: Results | Transition, directory: Path, provenance: dict[
 
 
 def write_figures(results: Results | Transition, directory: Path) -> None:
+    with waiting_for("drawing the figures"), collector_paused():
+        _draw_figures(results, directory)
+
+
+def _draw_figures(results: Results | Transition, directory: Path) -> None:
     from . import figures, path_figures, sampled_figures, transition_figures  # matplotlib is slow to import
 
     if isinstance(results, Transition):
