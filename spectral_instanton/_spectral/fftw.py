@@ -19,6 +19,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import binding
 
 from .._core.arrays import Array, aligned_zeros
 from .._core.files import cache_directory, write_bytes
@@ -128,7 +129,8 @@ def library() -> Any:
 @functools.cache
 def _wisdom_file() -> Any:
     """The cache file of measured plans, read on first use."""
-    path = cache_directory() / f"{library().version}-{platform.machine()}.wisdom"
+    # The fastest plan on one kind of processor need not be that on another.
+    path = cache_directory() / f"{library().version}-{platform.machine()}-{binding.get_host_cpu_name()}.wisdom"
     with contextlib.suppress(OSError):
         library().fftw_import_wisdom_from_string(path.read_bytes())
     return path
