@@ -78,7 +78,7 @@ def default_budget() -> float:
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """For imports, compilation and figures. They make many objects and little garbage, so passes over them are wasted."""
+    """For imports, compilation and figures, which make many objects and little garbage."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
