@@ -3,7 +3,18 @@
 import subprocess
 import sys
 
-NAMES = ("against_fft", "against_jax", "startup", "ranks", "growth", "randomness", "transitions", "slabs", "walls")
+NAMES = (
+    "against_fft",
+    "against_jax",
+    "startup",
+    "ranks",
+    "growth",
+    "randomness",
+    "transitions",
+    "mixture",
+    "slabs",
+    "walls",
+)
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; known: {', '.join(NAMES)}")

@@ -8,7 +8,8 @@ import numpy as np
 import spectral_instanton as si
 from spectral_instanton._core.parallel import ALONE
 from spectral_instanton._sampling.direct import DirectSampler
-from spectral_instanton._sampling.mixture import MixtureSampler, plan_mixture
+from spectral_instanton._sampling.mixture import MixtureSampler
+from spectral_instanton._sampling.mixture_plan import plan_mixture
 
 from .common import one_core, race, report
 

@@ -11,8 +11,12 @@ import numpy as np
 
 import spectral_instanton as si
 from spectral_instanton._core.parallel import team_for
+from spectral_instanton._sampling.mixture import MixtureSampler
+from spectral_instanton._sampling.mixture_plan import plan_mixture
+from spectral_instanton._sampling.tally import draw
 
 from .common import burgers, navier_stokes, race, report
+from .mixture import NOISE, PROBABILITY, at_reynolds_five
 
 
 def compare(name: str, work: Callable[[Any], object], least: float | None, rounds: int = 5) -> None:
@@ -44,6 +48,8 @@ def main() -> None:
     problem = burgers()
     compare("100 Burgers targets", lambda comm: si.solve(problem, np.linspace(-30, 10, 100), comm=comm), 1.8)
     compare("Burgers samples", lambda comm: si.sample_direct(problem, 1.0, 12_000, comm=comm), 1.8)
+    mixture = MixtureSampler(plan_mixture(at_reynolds_five(), NOISE, PROBABILITY, None), 0)
+    compare("Burgers mixture at Re = 5", lambda comm: draw(mixture, 3000, team_for(comm)), 1.8)
     steep = si.find_instanton(burgers(256, 4000), -100)
     compare("radon, Burgers 256", lambda comm: si.prefactor(steep, "radon", comm=comm), 1.6)
     strained = si.find_instanton(navier_stokes(32, 3, 24), -3)

@@ -1,4 +1,4 @@
-"""The flatness of the Burgers gradient against the Reynolds number, from instantons and from samples."""
+"""The flatness of the Burgers gradient against the Reynolds number, from the Gaussian theory and as it truly is."""
 
 from pathlib import Path
 
@@ -16,8 +16,8 @@ for _, results in si.load_study(here):
 reynolds, instantons, sampled, errors = np.array(rows).T
 
 figure, axes = plt.subplots(figsize=(4.8, 3.3), layout="constrained")
-axes.plot(reynolds, instantons, "o-", label="instantons")
-axes.errorbar(reynolds, sampled, errors, fmt="s", mfc="none", label="direct sampling")
+axes.plot(reynolds, instantons, "o-", label="Gaussian theory")
+axes.errorbar(reynolds, sampled, errors, fmt="s", mfc="none", label="true, from the mixture")
 axes.set(xlabel="Re = ε^(1/3)", ylabel="flatness of the gradient")
 axes.legend()
 figure.savefig(here / "figure.png", dpi=80)

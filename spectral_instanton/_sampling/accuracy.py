@@ -38,8 +38,9 @@ _MOST_GRIDS, _MOST_WINDOWS = 10, 5
 _GRID_FACTOR = 1.3
 # A difference counts as far as it exceeds so many standard errors, and only if it rests on so many pilots.
 _SIGNIFICANT, _FEWEST_EFFECTIVE = 3.0, 6.0
-# By dimension. A difference that is too large, but may be chance, is measured again with so many times the pilots.
-_MORE_PILOTS = ((1, 4, 16), (1, 4, 16), (1, 4), (1, 4))
+# A difference that is too large, but may be chance, is measured again with so many times the pilots. The last factor
+# is for statistics that only a few of the pilots bear on, and only where paths are cheap.
+_MORE_PILOTS = (1, 4, 16)
 # By dimension. Up to so many steps it is cheaper to take such a difference as it stands, and halve them.
 _CHEAP_STEPS = (512, 256, 64, 32)
 # The final measurement takes more pilots only for errors beyond this multiple of the allowed one.
@@ -125,10 +126,17 @@ class Gauge:
     """Measures the error of a level, from `statistics(level, factor)` of so many times the usual number of pilots.
 
     That function raises a ComputationError where paths blow up. The error of each statistic may be its entry of
-    `scales` times the allowed error.
+    `scales` times the allowed error. A `thorough` gauge may take more pilots.
     """
 
-    def __init__(self, statistics: Callable[[Level, int], Statistics], names: Sequence[str], scales: Array) -> None:
+    def __init__(
+        self,
+        statistics: Callable[[Level, int], Statistics],
+        names: Sequence[str],
+        scales: Array,
+        thorough: bool = False,
+    ) -> None:
+        self._thorough = thorough
         self._compute, self._names, self._scales = statistics, tuple(names), scales
         self._known: dict[tuple[Any, ...], Statistics] = {}
 
@@ -141,7 +149,8 @@ class Gauge:
 
     def _difference(self, lower: Level, upper: Level, matters: Array) -> _Difference:
         """From as many pilots as it takes to tell whether any statistic changes by more than what `matters`."""
-        for factor in _MORE_PILOTS[lower.model.space.dimension]:
+        cheap = lower.model.space.dimension < 2
+        for factor in _MORE_PILOTS if self._thorough and cheap else _MORE_PILOTS[:-1]:
             found = _Difference.between(self._statistics(lower, factor), self._statistics(upper, factor))
             if (np.abs(found.change) <= matters).all() or (found.certain > matters).any():
                 break

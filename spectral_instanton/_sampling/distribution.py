@@ -9,6 +9,7 @@ from .._core import checks
 from .._core.arrays import Array
 from .._core.display import Shown
 from .._core.findings import Finding, Judged, passed, stored_findings, verdict_repr, warning
+from .._core.monitor import State
 from .accuracy import BLOWN_STATISTIC, level_errors, level_findings
 from .moments import MOMENT_STATISTICS, MOMENTS, moment_units, standard_moments
 from .tally import Tally, blow_up_finding
@@ -34,8 +35,9 @@ class Distribution(Shown, Judged):
 
     method = "mixture"
 
-    def __init__(self, tally: Tally) -> None:
-        self.tally = tally
+    def __init__(self, tally: Tally, kept_plan: State | None = None) -> None:
+        """The plan spares an extension the search for instantons. Files do not hold it."""
+        self.tally, self.kept_plan = tally, kept_plan
         self.noise, self.probability = float(tally["noise"]), float(tally["probability"])
         self.samples, self.blown_up = int(tally["sum_samples"]), int(tally["sum_blown_up"])
         self.steps, self.points, self.duration = int(tally["steps"]), int(tally["points"]), float(tally["duration"])

@@ -61,10 +61,10 @@ def _rough_points(level: Level) -> int | None:
 class Ladder:
     """`rungs` lead outwards on each side. Where a side ends before its radius, `ends` says why."""
 
-    def __init__(self, problem: Problem, noise: float, monitor: Monitor = UNWATCHED) -> None:
+    def __init__(self, problem: Problem, noise: float, monitor: Monitor = UNWATCHED, starts: int = 0) -> None:
         tolerance = max(problem.tolerance, _ROUGH_TOLERANCE)
         rough = problem.replace(points=_rough_points(problem.level), steps="auto", tolerance=tolerance)
-        self._finder = Finder(rough.level, SearchOptions(tolerance=_SEARCH_TOLERANCE))
+        self._finder = Finder(rough.level, SearchOptions(tolerance=_SEARCH_TOLERANCE, starts=starts))
         self._noise, self._monitor = noise, monitor
         self.typical = float(self._finder.outward.anchor.target[0])
         self.rungs: dict[int, list[Rung]] = {side: [] for side in SIDES}

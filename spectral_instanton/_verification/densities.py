@@ -42,7 +42,9 @@ def _with_limit_actions(point: Point, present: list[Instanton], missed: list[Ins
     """All minima as one instanton, each with its action in the limit that the result stands for."""
     reported = point.branches[:, 0]
     branches = []
-    for branch, action in zip(present, reported, strict=True):
+    for branch in present:
+        # Refinement can change the order of the branches.
+        action = reported[np.abs(reported - branch.action).argmin()]
         plausible = abs(branch.action - action) <= _PLAUSIBLE * action + 3 * np.nan_to_num(point.action_error)
         branches.append(dataclasses.replace(branch, action=action) if plausible else branch)
     for minimum in missed:
@@ -89,7 +91,7 @@ def _sampled(
         of_the_level = np.nansum(estimate.tally["given_errors"][:, 0])
         gaps.append(estimate.log_pdf - log_density(point, noises[-1]))
         errors.append(math.nan if doubted else math.hypot(estimate.log_pdf_error, of_the_level))
-    missed = instanton.alternatives[len(point.branches) - 1 :]
+    missed = instanton.alternatives[len(point.arrays["xi"]) - 1 :]
     cause = f"it lacks a minimum with the action {min(one.action for one in missed):.6g}" if missed else ""
     check = extrapolated(point.target, noises, gaps, errors, cause)
     if check.agrees and not _has_settled(gaps, errors):
