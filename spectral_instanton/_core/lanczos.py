@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, norm
 
 
 def without(rows: Array, basis: Array) -> Array:
@@ -14,6 +14,9 @@ def without(rows: Array, basis: Array) -> Array:
 
 def orthonormal(rows: Array, floor: float = 0.0) -> Array:
     """Orthonormal rows of the same span, leaving out directions that are below `floor` or lost in round-off."""
+    if len(rows) == 1:
+        length = norm(rows)
+        return rows / length if length > floor else rows[:0]
     for _ in range(2):
         squares, vectors = np.linalg.eigh(rows @ rows.T)
         kept = squares > max(floor**2, 1e-14 * squares.max(initial=0))
@@ -64,6 +67,8 @@ class Lanczos:
         known = self._rows[: self._count]
         overlaps, old = products @ known.T, len(self.matrix)
         self.remainder = products - overlaps @ known
-        self.matrix = np.pad(self.matrix, (0, len(block)))
+        earlier = self.matrix
+        self.matrix = np.empty((old + len(block), old + len(block)))
+        self.matrix[:old, :old] = earlier
         self.matrix[old:] = overlaps[:, self._excluded :]
         self.matrix[:, old:] = overlaps[:, self._excluded :].T

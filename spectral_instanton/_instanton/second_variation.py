@@ -3,6 +3,8 @@
 Π projects off the constraints. A determinant cannot tell: its sign misses two negative directions.
 """
 
+import math
+
 import numpy as np
 
 from .._core.arrays import Array, norm
@@ -18,6 +20,9 @@ NEAR_BIFURCATION = 0.9
 # The chance that an eigenvalue of 1 or more goes unnoticed.
 _RISK = 1e-4
 _MAX_PRODUCTS = 300
+# The residual to which the largest eigenvalue is found: if 1 is ruled out, and if it is near or above 1.
+_ROUGH_RESIDUAL = 0.02
+_FINE_RESIDUAL = 1e-4
 
 
 def constraint_gradients(expansion: Expansion, gauges: Array) -> Array:
@@ -28,6 +33,29 @@ def constraint_gradients(expansion: Expansion, gauges: Array) -> Array:
 
 def unit_rows(rows: Array) -> Array:
     return orthonormal(rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300))
+
+
+class _Sector:
+    """The Lanczos iteration in one sector of a noise with `size` numbers, and whether it must go on."""
+
+    def __init__(self, basis: Lanczos, size: int) -> None:
+        self.basis = basis
+        self.eigenvalue = -math.inf
+        self.weights = np.zeros(0)
+        self._log_couplings = 0.0
+        self._log_unlikely_overlap = math.log(_RISK / math.sqrt(size))
+
+    def is_settled(self) -> bool:
+        """Call this once after each product."""
+        values, vectors = np.linalg.eigh(self.basis.matrix)
+        self.eigenvalue = float(values[-1])
+        self.weights = vectors[:, -1]
+        coupling = norm(self.basis.remainder)
+        self._log_couplings += math.log(max(coupling, 1e-300))
+        residual = coupling * abs(self.weights[-1])
+        if self.eigenvalue < 1 and self._log_couplings - np.log(1 - values).sum() < self._log_unlikely_overlap:
+            return residual < _ROUGH_RESIDUAL
+        return self.eigenvalue > NEAR_BIFURCATION and residual < _FINE_RESIDUAL
 
 
 def largest_eigenvalue(
@@ -44,23 +72,20 @@ def largest_eigenvalue(
     start = np.random.default_rng(key).standard_normal((1, size))
     parities = parities or Parities(expansion, constraints[:0], wanted=False)
     bases = list(map(Lanczos, parities.by_sector(unit_rows(constraints)), parities.noise.split(start)))
-    wanted, log_couplings = [bool(expansion.slope.any())] * len(bases), np.zeros(len(bases))
-    largest: dict[int, tuple[float, Array]] = {}
-    while any(wanted := parities.extend(expansion.hessian, bases, wanted)):
+    sectors = [_Sector(basis, size) for basis in bases]
+    wanted = [bool(expansion.slope.any())] * len(bases)
+    while any(wanted):
+        extended = parities.extend(expansion.hessian, bases, wanted)
         monitor.checkpoint("search", dict)
-        for i in np.flatnonzero(wanted).tolist():
-            (values, vectors), coupling = np.linalg.eigh(bases[i].matrix), norm(bases[i].remainder)
-            log_couplings[i] += np.log(max(coupling, 1e-300))
-            residual, largest[i] = coupling * abs(vectors[-1, -1]), (float(values[-1]), vectors[:, -1])
-            excluded = values[-1] < 1 and log_couplings[i] - np.log(1 - values).sum() < np.log(_RISK / np.sqrt(size))
-            wanted[i] = not residual < (0.02 if excluded else 1e-4 if values[-1] > NEAR_BIFURCATION else 0)
-            if wanted[i] and len(values) >= _MAX_PRODUCTS:
-                raise ComputationError(
-                    "the test of the second variation did not converge: raise time.steps, or set "
-                    "instanton.check_minimum = false",
-                    "not-converged",
-                )
-    if not largest:
+        wanted = [grew and not sector.is_settled() for grew, sector in zip(extended, sectors, strict=True)]
+        if any(wants and len(basis.matrix) >= _MAX_PRODUCTS for wants, basis in zip(wanted, bases, strict=True)):
+            raise ComputationError(
+                "the test of the second variation did not converge: raise time.steps, or set "
+                "instanton.check_minimum = false",
+                "not-converged",
+            )
+    index = int(np.argmax([sector.eigenvalue for sector in sectors]))
+    softest = sectors[index]
+    if not len(softest.weights):
         return 0.0, start[0]
-    sector = max(largest, key=lambda i: largest[i][0])
-    return largest[sector][0], parities.whole(sector, largest[sector][1][None] @ bases[sector].basis)[0]
+    return softest.eigenvalue, parities.whole(index, softest.weights[None] @ softest.basis.basis)[0]
