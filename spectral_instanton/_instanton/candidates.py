@@ -1,7 +1,7 @@
 """The transformations that may be symmetries of a model, sifted once for all of its paths.
 
 A symmetry is a map of the noise that keeps its length, and so the action, and that keeps the observable F to which the
-noise leads. Whether a candidate keeps F is for `Orbit` to test, at the path whose copies are to be counted.
+noise leads. Whether a candidate keeps F is for a `Trial` to tell, at the path whose copies are to be counted.
 """
 
 import functools
@@ -13,7 +13,7 @@ from .._core.arrays import Array
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.model import Model
 from .._physics.space import Transformation
-from .._physics.symmetry import Torus, exchanges
+from .._physics.symmetry import Torus, exchanges, lattice_basis
 
 # What a symmetry may change, in relative terms: far above round-off, and far below any tolerance of a result.
 SYMMETRY_TOLERANCE = 1e-6
@@ -51,6 +51,23 @@ def _exchanges(model: Model) -> list[Transformation]:
     return list(exchanges(space, ends, np.where(strengths > 0, strengths, 1.0)))
 
 
+def _directions(torus: Torus, states: Array) -> Array:
+    """The axes, and the whole combinations of them that leave these states alone.
+
+    A plane wave, for example, is kept by a translation together with a turn of its phase, but by neither alone.
+    """
+    axes = np.eye(torus.dimension, dtype=int)
+    if torus.dimension < 2:
+        return axes
+    sizes = np.abs(torus.amplitudes(states))
+    present = (sizes > SYMMETRY_TOLERANCE * sizes.max(axis=1, keepdims=True)).any(axis=0)
+    charges = lattice_basis(torus.charges[present])
+    # Euclid's algorithm clears the charges from as many combinations of the axes as it can.
+    rows = lattice_basis(np.hstack([charges.T, axes]))
+    combinations = rows[~rows[:, : len(charges)].any(axis=1), len(charges) :]
+    return np.vstack([axes, combinations[np.count_nonzero(combinations, axis=1) > 1]])
+
+
 class _Sieve:
     """The tests that need no path."""
 
@@ -84,7 +101,7 @@ class _Sieve:
 class Candidates:
     """`everything` has all discrete transformations that we know to try, and `mirrors` those that may be symmetries.
 
-    `axes` are those of the `torus` that may be. Mirrors that do the same to the noise have the same entry in `kinds`.
+    `directions` are those on the `torus` that may be. Mirrors of the same entry in `kinds` do the same to the noise.
     """
 
     def __init__(self, whole: Discretisation, pattern: Array, observed: bool) -> None:
@@ -92,8 +109,9 @@ class Candidates:
         model = whole.model
         sieve = _Sieve(whole, observed)
         self.torus = Torus(whole.space)
-        turns = map(self.torus.rotation, GENERIC_ANGLE * np.eye(self.torus.dimension))
-        self.axes = [axis for axis, turn in enumerate(turns) if sieve.passes(turn)]
+        directions = _directions(self.torus, np.array([whole.model.initial, pattern]))
+        turns = map(self.torus.rotation, GENERIC_ANGLE * directions)
+        self.directions = directions[np.flatnonzero([sieve.passes(turn) for turn in turns])]
         self.everything = [*whole.space.mirrors(pattern, model.given, whole.observable.positions), *_exchanges(model)]
         self.mirrors = list(filter(sieve.passes, self.everything))
         changes = [transformed(whole, sieve.probes, mirror) - sieve.probes for mirror in self.mirrors]

@@ -59,12 +59,12 @@ class Signature:
     Symmetries act alike at all times, so they act on these rows as on the whole noise, and keep the same distances.
     """
 
-    def __init__(self, whole: Discretisation, noise: Array, torus: Torus, axes: list[int]) -> None:
-        """The problem is symmetric along these `axes` of the torus."""
+    def __init__(self, whole: Discretisation, noise: Array, torus: Torus, directions: Array) -> None:
+        """The problem is symmetric along these rows of whole `directions` on the torus."""
         self._whole = whole
         self._noise = whole.by_step(noise)
         self._torus = torus
-        self._axes = axes
+        self._directions = directions
 
     @functools.cached_property
     def courses(self) -> Array:
@@ -78,12 +78,13 @@ class Signature:
     def periods(self) -> Array:
         """Rows of angles of the torus, one for each zero mode. 2π times a row takes the path once around its orbit."""
         torus = self._torus
-        if not self._axes:
+        if not len(self._directions):
             return np.zeros((0, torus.dimension))
         sizes = np.linalg.norm(self._amplitudes(self.rows), axis=0)
         # No turn can move a smaller amplitude far enough to make another path.
         present = sizes > SAME / 2 * norm(sizes)
-        return np.linalg.pinv(lattice_basis(torus.charges[present] * np.isin(range(torus.dimension), self._axes))).T
+        basis = lattice_basis(torus.charges[present] @ self._directions.T)
+        return np.linalg.pinv(basis).T @ self._directions
 
     def _amplitudes(self, rows: Array) -> Array:
         forces = [

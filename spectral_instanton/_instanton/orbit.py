@@ -1,10 +1,4 @@
-"""The copies of an instanton under the symmetries of its problem: continuous orbits and mirror images.
-
-A copy counts with the prefactor of the original, so it must have the same fluctuations about it. Each is therefore
-tested twice: the transformed noise must have the same length and drive the observable to the same value, and so must
-the transformed noise of a path nearby that has no symmetry. An image that passes only the first test is a minimum
-with a prefactor of its own, and is left to the survey.
-"""
+"""The copies of an instanton under the symmetries of its problem: continuous orbits and mirror images."""
 
 import functools
 import itertools
@@ -17,18 +11,14 @@ from .._core.arrays import Array, norm
 from .._dynamics.path import Path
 from .._dynamics.whole import whole_discretisation
 from .._physics.space import Transformation
-from .candidates import GENERIC_ANGLE, SYMMETRY_TOLERANCE, candidates_of, chained, on_whole_grid, transformed
+from .candidates import GENERIC_ANGLE, candidates_of, chained, transformed
 from .distance import NEAR, SAME, Image, Signature
+from .trials import OfTheObservable, OfTheStates, final_values
 
 __all__ = ["Orbit", "chained", "transformed"]
 
 # Counting stops here, as each image takes a test.
 _MOST_IMAGES = 4096
-# The size of the fluctuation that a symmetry is tested with, relative to the noise. A change of one in an eigenvalue of
-# the second variation then shows as up to 2 % of the observable's scale.
-_FLUCTUATION = 0.2
-# Aliasing breaks translations a little, and more for a fluctuation than for a smooth path.
-_ALIASING_TOLERANCE = 1e-4
 # The estimate of a displacement is random, but next to never a hundred times too small.
 _UNMOVED = SAME / 100
 # A mode is a turn in space if the cosine between them exceeds this.
@@ -45,7 +35,7 @@ class Orbit:
     """
 
     def __init__(self, path: Path, node: int | None = None) -> None:
-        """With a `node`, the gauges are for the state there, and symmetries need not keep the observable."""
+        """With a `node`, the gauges are for the state there, and symmetries keep states, not the observable."""
         self.path = path
         self.discrete = path.discrete
         self.length = norm(path.noise)
@@ -54,8 +44,10 @@ class Orbit:
         self._whole = whole_discretisation(path.discrete)
         self.candidates = candidates_of(self.discrete, self._whole, self._observed)
         self._torus = self.candidates.torus
-        axes = [axis for axis in self.candidates.axes if self.length and self._is_symmetric_along(axis)]
-        self._signature = Signature(self._whole, path.noise, self._torus, axes)
+        self._trial = OfTheObservable(path, self._whole) if node is None else OfTheStates(path, node)
+        directions = self.candidates.directions
+        symmetric = [bool(self.length) and self._is_symmetric_along(direction) for direction in directions]
+        self._signature = Signature(self._whole, path.noise, self._torus, directions[np.flatnonzero(symmetric)])
         self._periods = self._signature.periods
         self.gauges = np.zeros((0, path.final.size))
         self.log_volume = 0.0
@@ -74,81 +66,19 @@ class Orbit:
         angle = 1e-6  # of a central difference
         return (state_at(angle) - state_at(-angle)) / (2 * angle)
 
-    # The test of a symmetry
-
-    @functools.cached_property
-    def _scale(self) -> Array:
-        """How far the noise would move each value of the observable, were the response linear."""
-        return np.linalg.norm(self.path.gradient, axis=1) * self.length
-
-    def _fluctuation(self) -> Array:
-        """A unit noise without any symmetry. Half of it acts when the path is forced, and half at all times."""
-        discrete = self.discrete
-        mesh = discrete.mesh
-        waves = np.cos(np.outer(mesh.middles / mesh.duration, [0, 3, 11]))
-        large_scales = 1 / (1 + (discrete.model.labels[:, 2:] ** 2).sum(axis=1))
-        directions = np.random.default_rng(1).standard_normal((3, discrete.rank))
-        steady = discrete.from_forcing(waves @ (directions * discrete.model.strengths * large_scales))
-        strength = np.linalg.norm(discrete.by_step(self.path.noise), axis=1) / np.sqrt(mesh.lengths)
-        timed = steady * strength[:, None]
-        both = steady / norm(steady) + timed / max(norm(timed), 1e-300)
-        return both.ravel() / norm(both)
-
-    @functools.cached_property
-    def nearby(self) -> tuple[Array, Array]:
-        """A noise near the path's that has no symmetry, and the observable that it leads to."""
-        change = _FLUCTUATION * self.length * self._fluctuation()
-        for _ in range(8):
-            noise = self.path.noise + change
-            value = self.discrete.values(noise[None])[0]
-            if (np.abs(value - self.path.value) <= self._scale).all():
-                break
-            change /= 4  # it blew up, or nearly
-        return noise, value
-
-    @functools.cached_property
-    def _final(self) -> Array:
-        return on_whole_grid(self.discrete, self._whole, self.path.final)[None]
-
-    def final_values(self, transformations: list[Transformation]) -> Array:
-        """The observable of each image of the final state."""
-        return self._whole.observable.values(np.vstack([one(self._final) for one in transformations]))
-
-    def _keep_the_observable(self, transformations: list[Transformation]) -> Array:
-        """Which do so at the final state. That takes no path, and rules most out."""
-        if not self._observed:
-            return np.ones(len(transformations), bool)
-        values = self.final_values([chained([]), *transformations])
-        return (np.abs(values[1:] - values[0]) <= SYMMETRY_TOLERANCE * self._scale).all(axis=1)
-
-    def _keeps(self, transformation: Transformation, noise: Array, value: Array, tolerance: float) -> bool:
-        moved = transformed(self._whole, noise, transformation)
-        if abs(norm(moved) / norm(noise) - 1) > SYMMETRY_TOLERANCE:
-            return False
-        change = self.discrete.values(moved[None])[0] - value
-        return bool((np.abs(change) <= tolerance * self._scale).all())
-
-    def _keeps_path_and_fluctuation(self, transformation: Transformation, tolerance: float) -> bool:
-        keeps_the_path = self._keeps(transformation, self.path.noise, self.path.value, SYMMETRY_TOLERANCE)
-        return keeps_the_path and self._keeps(transformation, *self.nearby, tolerance)
-
     def _is_symmetry(self, transformation: Transformation) -> bool:
-        return self._keeps_path_and_fluctuation(transformation, SYMMETRY_TOLERANCE)
+        return self._trial.passes(transformation)
 
-    def _is_symmetric_along(self, axis: int) -> bool:
-        turn = self._torus.rotation(GENERIC_ANGLE * np.eye(self._torus.dimension)[axis])
-        if not self._keep_the_observable([turn])[0]:
-            return False
-        is_translation = axis >= len(self._whole.space.generators)
-        if is_translation and self._observed:
-            return self._keeps_path_and_fluctuation(turn, _ALIASING_TOLERANCE)
-        return self._is_symmetry(turn)
+    def _is_symmetric_along(self, direction: Array) -> bool:
+        turn = self._torus.rotation(GENERIC_ANGLE * direction)
+        translates = bool(direction[len(self._whole.space.generators) :].any())
+        return bool(self._trial.promising([turn])) and self._trial.passes(turn, translates)
 
     # Mirror images
 
     def _mirrors_to_try(self) -> list[int]:
         """Of those that do the same to the noise, one is enough, unless the states are wanted."""
-        kept = np.flatnonzero(self._keep_the_observable(self.candidates.mirrors)).tolist()
+        kept = self._trial.promising(self.candidates.mirrors)
         if not self._observed:
             return kept
         return list({self.candidates.kinds[index]: index for index in kept}.values())
@@ -213,6 +143,10 @@ class Orbit:
     def _sizes(self) -> Array:
         """Of each direction of the noise over all times, for each image."""
         return np.array([np.linalg.norm(image.signature, axis=0) for image in self.images])
+
+    def final_values(self, transformations: list[Transformation]) -> Array:
+        """The observable of each image of the final state."""
+        return final_values(self.path, self._whole, transformations)
 
     def other_images(self, transformations: list[Transformation]) -> Iterator[Array]:
         """What these make of the noise, at its own length, where that is far from all copies and from the earlier."""

@@ -107,3 +107,23 @@ def test_the_distance_between_two_minima_is_blind_to_units():
         return orbit_of(Discretisation(lowest.level), lowest.noise).distance(lowest.alternatives[0].noise.ravel())
 
     assert [apart(1, 1), apart(1e-9, 3e7)] == pytest.approx([(0.9 + 1.1) / 1.1] * 2)
+
+
+def test_a_plane_wave_is_kept_by_a_translation_with_a_turn_of_its_phase():
+    equation = si.equations("dt(A) = lap(A) + 2*A - abs(A)**2*A + eta1 + 1j*eta2", complex=["A"], points=16)
+    initial = {"A": lambda x: np.exp(2j * x)}
+    problem = si.Problem(equation, si.flat_band(3, mean=True), "mean(abs(A)**2)", initial=initial, steps=STEPS)
+    discrete = Discretisation(problem.level)
+    path = Path(discrete, 0.1 * np.random.default_rng(0).standard_normal(discrete.noise_size))
+    for orbit in (Orbit(path), Orbit(path, STEPS // 2)):
+        copies = np.array([transformed(discrete, path.noise, motion) for motion in orbit.motions(5)])
+        assert len(orbit.gauges) == 1 and len(np.unique(copies.round(6), axis=0)) == len(copies)
+        assert discrete.values(copies) == pytest.approx(path.value[0]) and max(map(orbit.distance, copies)) < 1e-9
+
+
+@pytest.mark.parametrize(("power", "images"), [(2, 2), (1, 1)])
+def test_the_states_of_a_copy_have_the_same_fluctuations(power, images):
+    """y rests on the path, but its decay feels the sign of x unless the power is even."""
+    equation = si.SDE(2, lambda u: [0, u[0] ** power * u[1]], linear=1)
+    discrete = Discretisation(si.Problem(equation, si.covariance([1, 2]), "value", steps=STEPS).level)
+    assert len(Orbit(Path(discrete, steady(1, 0)), STEPS // 2).images) == images
