@@ -19,85 +19,130 @@ from .._physics.sectors import MOST_REFLECTIONS, Reflection, Sectors, as_reflect
 
 # With fewer unknowns, looking for sectors costs about what they save.
 _WORTHWHILE = 1000
+# What a reflection may change, in relative terms: of what is given, and of what depends on a converged path.
+_ROUND_OFF = 1e-9
+_CONVERGED = 1e-5
+# The shares of the duration before its end at which a drift that depends on the time is tested, in no simple ratio.
+_AGES = np.array([0, 0.13, 0.37, 0.61, 0.89])
+# The length of a noise whose response is as good as linear.
+_WEAK = 1e-3
 _known: "weakref.WeakKeyDictionary[Model, list[Reflection]]" = weakref.WeakKeyDictionary()
 _counts: "weakref.WeakKeyDictionary[Models, int]" = weakref.WeakKeyDictionary()
 
 
-def _agree(discrete: Discretisation, first: Array, second: Array, tolerance: float = 1e-9) -> bool:
+def _agree(discrete: Discretisation, first: Array, second: Array, tolerance: float = _ROUND_OFF) -> bool:
     """Field by field, as each has its own unit."""
     space = discrete.space
-    sums = space.total(space.by_field(np.array([first - second, second]) ** 2).sum(axis=-1))
-    return bool((sums[0] <= tolerance**2 * sums[1]).all())
+    change, size = space.total(space.by_field(np.array([first - second, second]) ** 2).sum(axis=-1))
+    return bool((change <= tolerance**2 * size).all())
 
 
 def _all_ranks(discrete: Discretisation, holds: bool) -> bool:
     return all(discrete.space.team.collect(holds))
 
 
-def _of_the_equation(discrete: Discretisation) -> list[Reflection]:
-    """Those of the drift, the forcing and the initial state. Every direction of the noise must be one coordinate."""
-    model, space, used = discrete.model, discrete.space, discrete.space.used_coordinates()
-    if (found := _known.get(model)) is not None:
-        return found
-    found = _known[model] = []
+def _drifts(discrete: Discretisation, state: Array, times: Array) -> Array:
+    """The linear part, and the rest at each time."""
+    rest = [discrete.operator(sweeps.VALUE, state, None, time) for time in times]
+    return np.array([discrete.model.linear.apply(state), *rest])
+
+
+def _generic_state(discrete: Discretisation) -> Array:
+    used = discrete.space.used_coordinates()
+    state = np.zeros(discrete.size)
+    state[used] = discrete.model.probe[used]
+    return state
+
+
+def _find_reflections(discrete: Discretisation) -> list[Reflection]:
+    model = discrete.model
     if model.linear.mixes_noise or any(factor.matrix is not None for factor, _ in model.parts):
-        return found
-    probe, times = np.zeros(discrete.size), discrete.mesh.duration * np.array([0, -0.13, -0.37, -0.61, -0.89])
-    probe[used] = model.probe[used]
-
-    def drifts(state: Array) -> Array:
-        own = (discrete.operator(sweeps.VALUE, state, None, t) for t in times[: 1 + 4 * model.pointwise.uses_time])
-        return np.array([model.linear.apply(state), *own])
-
-    before = drifts(probe)
-    for mirror in space.mirrors(model.initial, model.given, discrete.observable.positions, turns=False):
+        return []
+    probe = _generic_state(discrete)
+    times = -discrete.mesh.duration * (_AGES if model.pointwise.uses_time else _AGES[:1])
+    drifts = _drifts(discrete, probe, times)
+    used = discrete.space.used_coordinates()
+    found = []
+    for mirror in discrete.space.mirrors(model.initial, model.given, discrete.observable.positions, turns=False):
         reflection = as_reflection(mirror, discrete.size, used)
         if (
             _all_ranks(discrete, reflection is not None)
             and reflection is not None
             and all(_agree(discrete, power[reflection.order], power) for power in model.powers())
             and _agree(discrete, reflection(model.initial), model.initial)
-            and _agree(discrete, drifts(reflection(probe)), reflection(before))
+            and _agree(discrete, _drifts(discrete, reflection(probe), times), reflection(drifts))
         ):
             found.append(reflection)
     return found
+
+
+def _of_the_equation(discrete: Discretisation) -> list[Reflection]:
+    """Those of the drift, the forcing and the initial state. Every direction of the noise must be one coordinate."""
+    if discrete.model not in _known:
+        _known[discrete.model] = _find_reflections(discrete)
+    return _known[discrete.model]
+
+
+def _wants_sectors(level: Level, wanted: bool | None) -> bool:
+    return level.planner.whole_size >= _WORTHWHILE if wanted is None else wanted
 
 
 class Parities:
     """The sectors of the `states` and of the `noise` of one step. Each of the `constraints` must lie in one of them."""
 
     def __init__(self, expansion: Expansion, constraints: Array, wanted: bool | None = None) -> None:
-        self._expansion, self._discrete, self._reflections = expansion, expansion.discrete, list[Reflection]()
-        discrete = self._discrete
-        if wanted is False or (wanted is None and discrete.planner.whole_size < _WORTHWHILE):
+        self._expansion = expansion
+        self._discrete = expansion.discrete
+        self._reflections: list[Reflection] = []
+        if not _wants_sectors(self._discrete.level, wanted):
             return
-        for reflection in _of_the_equation(discrete):
-            group = group_of(self._reflections, discrete.size)
+        for reflection in _of_the_equation(self._discrete):
             if (
                 len(self._reflections) < MOST_REFLECTIONS
-                and not any(_all_ranks(discrete, reflection.equals(element)) for element in group)
-                and _all_ranks(discrete, all(reflection.after(g).equals(g.after(reflection)) for g in group))
-                and self._keeps(reflection, constraints)
+                and self._splits_further(reflection)
+                and self._keeps_the_path(reflection, constraints)
+                and self._keeps_the_fluctuations(reflection)
             ):
                 self._reflections.append(reflection)
 
-    def _keeps(self, reflection: Reflection, constraints: Array) -> bool:
-        expansion, discrete = self._expansion, self._discrete
-        noise, probe = discrete.by_step(expansion.path.noise), discrete.model.probe[None]
-        mirrored, total = reflection(constraints), discrete.space.total
-        overlaps, squares = total(np.array([mirrored * constraints, constraints**2]).sum(axis=2))
-        if ((self._on_noise(reflection)(noise) - noise) ** 2).sum() > 1e-10 * (noise**2).sum():
+    def _splits_further(self, reflection: Reflection) -> bool:
+        """Whether it is no product of those that we have, and commutes with them."""
+        discrete = self._discrete
+        group = group_of(self._reflections, discrete.size)
+        if any(_all_ranks(discrete, reflection.equals(element)) for element in group):
             return False
-        curved = expansion.observable_hessian(np.vstack([probe, reflection(probe)]))
-        return bool((np.abs(overlaps) >= (1 - 1e-10) * squares).all()) and _agree(
-            discrete, curved[1], reflection(curved[0]), 1e-5
-        )
+        return _all_ranks(discrete, all(reflection.after(other).equals(other.after(reflection)) for other in group))
+
+    def _keeps_the_path(self, reflection: Reflection, constraints: Array) -> bool:
+        """And each constraint, up to its sign."""
+        discrete = self._discrete
+        noise = discrete.by_step(self._expansion.path.noise)
+        overlaps = discrete.space.total((reflection(constraints) * constraints).sum(axis=1))
+        squares = discrete.space.total((constraints**2).sum(axis=1))
+        if norm(self._on_noise(reflection)(noise) - noise) > _CONVERGED * norm(noise):
+            return False
+        return bool((np.abs(overlaps) >= (1 - _CONVERGED**2) * squares).all())
+
+    def _keeps_the_fluctuations(self, reflection: Reflection) -> bool:
+        """Those of the final state. A term beyond a threshold acts there, but not where the equation was tested."""
+        discrete = self._discrete
+        final = self._expansion.path.final
+        probe = _generic_state(discrete)
+        both = np.array([probe, reflection(probe)])
+        curved = self._expansion.observable_hessian(both)
+        if not _agree(discrete, curved[1], reflection(curved[0]), _CONVERGED):
+            return False
+        base = discrete.base_at((final + reflection(final)) / 2)
+        tangents = discrete.operator(sweeps.TANGENT, both, base)
+        return _agree(discrete, tangents[1], reflection(tangents[0]), _CONVERGED)
 
     def _on_noise(self, reflection: Reflection) -> Reflection:
+        """The same reflection, of one row of noise. It is read off from where it takes the directions' numbers."""
         discrete = self._discrete
         moved = np.zeros(discrete.rank)
         for factor, place in discrete.model.parts:
-            numbers, (rows, columns, _) = np.zeros(discrete.size), factor.entries()
+            rows, columns, _ = factor.entries()
+            numbers = np.zeros(discrete.size)
             numbers[rows] = place.indices(discrete.rank)[0] + columns.astype(float) + 1
             moved[place][columns] = reflection(numbers)[rows]
         moved = discrete.space.total(moved)
@@ -143,14 +188,14 @@ class Parities:
 
 def expected_sectors(level: Level) -> int:
     """Those of the linear response, which most instantons keep. A small grid shows them."""
-    if level.resources.sectors is False or (level.resources.sectors is None and level.planner.whole_size < _WORTHWHILE):
+    if not _wants_sectors(level, level.resources.sectors):
         return 1
     if (count := _counts.get(level.models)) is None:
         small = unsplit(level).with_mesh(Mesh.even(level.duration, 2, exponential=True))
         discrete = Discretisation(small)
         with np.errstate(all="ignore"):
             noise = Path(discrete, np.zeros(discrete.noise_size)).gradient.sum(axis=0)
-            path = Path(discrete, 1e-3 * noise / max(norm(noise), 1e-300))
+            path = Path(discrete, _WEAK * noise / max(norm(noise), 1e-300))
             expansion = Expansion(path, np.ones(len(path.value)))
             count = _counts[level.models] = len(Parities(expansion, path.observable_gradient, True).states.parts)
     return count
