@@ -252,7 +252,7 @@ class FieldSpace(GridSpace):
         The product has the same unit for every component. The mean is left out, since a background needs no points.
         """
         products = (np.abs(self.blocks(states)) * np.abs(self.blocks(momenta))).sum(axis=1)
-        return self._share_in_tail(products, self.outer_modes)
+        return self._share_in_tail(products, products[:, 0])
 
     def turns(self, states: Array, positions: Array | None) -> Iterator[tuple[str, Array]]:
         centre = np.zeros(self.dimension) if positions is None else self.grid.origins + positions.mean(axis=0)

@@ -207,12 +207,15 @@ class GridSpace(Space, abc.ABC):
         """A space in which the decay of a field's power shows how well it is resolved, and that power."""
         return self, self.to_state(values) ** 2
 
-    def _share_in_tail(self, products: Array, outer: Array) -> float:
-        """Of products |p||u|, which are given as (times, modes). Each sum is taken at its largest in time."""
-        sums = [products[:, modes].sum(axis=1) for modes in (outer, self._varying, slice(1))]
-        tail, whole, mean = self.total(np.array(sums)).max(axis=1)
-        # What is below this has been lost in the round-off of the mean.
-        return float(tail / max(whole, 1e-9 * mean, 1e-300))
+    def _share_in_tail(self, products: Array, background: Array) -> float:
+        """Of products |p||u|, which are given as (times, modes). Each sum is taken at its largest in time.
+
+        The `background` has the products for each time with a part of u that needs no points.
+        """
+        sums = [products[:, modes].sum(axis=1) for modes in (self.outer_modes, self._varying)]
+        tail, whole, rest = self.total(np.array([*sums, background])).max(axis=1)
+        # What is below this has been lost in the round-off of the background.
+        return float(tail / max(whole, 1e-9 * rest, 1e-300))
 
     def resolution_for(self, power: Array, share: float) -> int:
         reaches = np.ceil(self._reach - 1e-9).astype(int)

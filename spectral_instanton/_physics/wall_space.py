@@ -197,13 +197,14 @@ class WallSpace(GridSpace):
     def transform(self, threads: int) -> Transform:
         return self.products.transform()
 
+    @functools.cached_property
     def _final_lift(self) -> Array | None:
         """Its coefficients at t = 0, when observables are taken."""
         return None if self._lift is None else self._coefficients_of(self._lift(self.product_axes(), 0.0))
 
     def everywhere(self, multiplier: Array) -> Measurement:
         operator, offset = self.grid.by_order("the observable", multiplier), None
-        if (lift := self._final_lift()) is not None:
+        if (lift := self._final_lift) is not None:
             plain = WallSpace(self.grid, [Unknown("u", self.components, spatial=False)], [], self._degree)
             state = plain.from_blocks(lift[None])
             offset = fields_of(plain.transform(1), plain.products.inner(operator), state)[0]
@@ -217,11 +218,14 @@ class WallSpace(GridSpace):
         is_local = operator[:, :, :MEAN_PLACE].any()
         across = grid.between_walls(positions[:, grid.normal]) if is_local else np.zeros(len(positions))
         polynomials = legendre.values(across, count)
-        profiles = np.array([polynomials @ grid.across(place, count) for place in range(MEAN_PLACE + 1)])
+        places = np.flatnonzero(operator.any(axis=(0, 1, 3)))
+        profiles = np.array([polynomials @ grid.across(place, count) for place in places]).reshape(
+            -1, *polynomials.shape
+        )
         waves = np.exp(1j * offsets[:, self.periodic] @ self.modes.wavevectors) * self.modes.weights
-        rows = np.einsum("fcdm,dpn->pfcnm", operator, profiles) * waves[:, None, None, None]
+        rows = np.einsum("fcdm,dpn->pfcnm", operator[:, :, places], profiles) * waves[:, None, None, None]
         rows = rows.reshape(-1, *rows.shape[2:])
-        lift = self._final_lift()
+        lift = self._final_lift
         offset = None if lift is None else np.tensordot(rows, lift, 3).real[:, None]
         return Measurement(self.size, self._from_coefficients(rows.conj()), positions=offsets, offset=offset)
 
@@ -251,7 +255,7 @@ class WallSpace(GridSpace):
 
     @property
     def wider_resolution(self) -> int:
-        return min(2 * self.resolution + 2, (MOST_POLYNOMIALS // 2, 162, 66)[self.dimension - 1])
+        return min(2 * self.resolution + 2, (MOST_POLYNOMIALS, 162, 66)[self.dimension - 1])
 
     @functools.cached_property
     def _polynomials_needed(self) -> Array:
@@ -291,8 +295,10 @@ class WallSpace(GridSpace):
 
     def spectral_tail(self, states: Array, momenta: Array) -> float:
         """The share of Σ |p| |u| in the outer fifth of the Legendre polynomials and of the Fourier modes."""
-        products = np.abs(self._to_coefficients(states)) * np.abs(self._to_coefficients(momenta))
-        return self._share_in_tail(products.sum(axis=1).reshape(len(states), -1), self.outer_modes)
+        weights = np.abs(self._to_coefficients(momenta))
+        products = (weights * np.abs(self._to_coefficients(states))).sum(axis=1).reshape(len(states), -1)
+        lift = 0.0 if self._final_lift is None else np.abs(self._final_lift)
+        return self._share_in_tail(products, (weights * lift).sum(axis=(1, 2, 3)))
 
     def _turned(self, matrix: Array, signs: Array, coefficients: Array) -> Array:
         """A reflection in the middle of the gap changes the sign of every second polynomial."""

@@ -12,7 +12,7 @@ from . import legendre
 from .grid import Grid, Modes, resampled
 
 # The fewest leave two functions that meet four conditions. Beyond the most, dense matrices are too slow to be of use.
-LEAST_POLYNOMIALS, MOST_POLYNOMIALS = 6, 1024
+LEAST_POLYNOMIALS, MOST_POLYNOMIALS = 6, 512
 # The highest derivative across the walls. Operators have a place for each order, and a last one for the mean.
 HIGHEST_ORDER = 6
 MEAN_PLACE = HIGHEST_ORDER + 1

@@ -3,12 +3,13 @@
 import contextlib
 import functools
 import itertools
+from typing import Any
 
 import numpy as np
 
 from .._core.arrays import Array
 from .._core.errors import InputError
-from .._physics.graph import Graph, Node
+from .._physics.graph import Node
 from .._physics.space import Condition, Unknown
 from .._physics.wall_bases import diagonal_orders, ends_of, ends_of_basis
 from .._physics.wall_form import WallForm
@@ -20,7 +21,6 @@ from .conditions import Stated, read_conditions, require_fitting
 from .kernel import on_points
 from .lifting import Lift
 from .split import Split, products_of, rotations_of
-from .system import System
 from .wall_algebra import WallAlgebra, has_mean
 
 # Of a sum, relative to its largest term.
@@ -174,18 +174,13 @@ class _Sorting:
         return linear, nonlinear, sources
 
 
-def _summands(graph: Graph, node: Node) -> list[Node]:
-    if graph.operations[node][0] != "add":
-        return [node]
-    return [term for operand in graph.operands(node) for term in _summands(graph, operand)]
-
-
-def _given_fields(system: System, given: list[Node], axes: list[Array], grid: Grid) -> Array:
+def _given_fields(
+    algebra: WallAlgebra, arrays: dict[str, Any], given: list[Node], axes: list[Array], grid: Grid
+) -> Array:
     """A source may balance what the lift adds, as it does in a laminar flow. Only round-off is then left of both."""
-    algebra, arrays = system.algebra, system.text.parameters
     fields = on_points(algebra, given, arrays, axes, grid)
     for field, node in zip(fields, given, strict=True):
-        if len(terms := _summands(algebra.graph, node)) > 1:
+        if len(terms := algebra.summands(node)) > 1:
             with contextlib.suppress(InputError):  # a term may have a pole that the sum has not
                 if np.abs(field).max() < _ROUND_OFF * np.abs(on_points(algebra, terms, arrays, axes, grid)).max():
                     field[...] = 0
@@ -200,6 +195,7 @@ def between_walls(split: Split, grid: BoundedGrid) -> WallForm:
     products = products_of(system, sorting.with_forces_as_stresses(sides), lift.put_into)
     rotations = rotations_of(sorting.unknowns)
     space = WallSpace(grid, sorting.unknowns, rotations, products.kernel.degree, None if lift.is_zero else lift)
+    given_fields = functools.partial(_given_fields, algebra, system.text.parameters, products.kernel.given)
     return WallForm(
         space,
         products.function_on(space),
@@ -210,5 +206,5 @@ def between_walls(split: Split, grid: BoundedGrid) -> WallForm:
         split.summary(products.work, linear, sides),
         inner=functools.partial(algebra.by_order, products.inner, system.size),
         outer=functools.partial(algebra.by_order, products.outer, system.size),
-        coefficients=products.coefficients and functools.partial(_given_fields, system, products.kernel.given),
+        coefficients=given_fields if products.kernel.given else None,
     )

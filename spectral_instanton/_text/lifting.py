@@ -14,7 +14,7 @@ from .._physics.space import Condition, Unknown
 from .._spectral import legendre
 from .._spectral.bounded import BoundedGrid
 from .._spectral.wall_basis import ORDERS
-from .algebra import DERIVATIVES, Operator, Sum
+from .algebra import DERIVATIVES, LAPLACIAN, Operator, Sum
 from .conditions import Stated
 from .syntax import FormError
 from .wall_algebra import WallAlgebra, has_mean, local_part
@@ -22,6 +22,10 @@ from .wall_algebra import WallAlgebra, has_mean, local_part
 # A degree at which the conditions are closer than this to being dependent would make the lift needlessly large.
 _INDEPENDENT = 1e-2
 _ROUND_OFF = 1e-14
+# Two formulas that agree this well at all samples are the same.
+_AGREEMENT = 1e-9
+# Values, each with the Legendre coefficients of its polynomial.
+_Terms = list[tuple[Node, Array]]
 
 
 def _unit_polynomials(conditions: list[Condition], first: int) -> Array:
@@ -57,7 +61,7 @@ class Lift:
         leaves = self._algebra.leaves_of([node]).values()
         return any(kind == "axis" and axis != self._grid.normal for kind, axis in leaves)
 
-    def _terms(self, stated: list[Stated], first: int) -> list[tuple[Node, Array]]:
+    def _terms(self, stated: list[Stated], first: int) -> _Terms:
         """Each value that is not zero, with its polynomial."""
         if not stated:
             return []
@@ -65,27 +69,67 @@ class Lift:
         terms = zip((s.value for s in stated), polynomials, strict=True)
         return [(value, polynomial) for value, polynomial in terms if value != self._algebra.graph.zero]
 
-    def _of_a_flow(self, stated: list[list[Stated]]) -> list[list[tuple[Node, Array]]]:
+    def _of_a_flow(self, stated: list[list[Stated]]) -> list[_Terms]:
         """A wall that stretches drives a flow with no net flux, whose divergence the normal component takes up."""
-        algebra, grid = self._algebra, self._grid
-        through = stated[grid.normal]
-        lower, upper = (algebra.combined([(1 / s.condition.weights[0], s.value)]) for s in through)
-        if lower != upper or self._varies_along_the_walls(lower):
-            raise InputError(
-                "a flow through the walls must be uniform along them, and the same at both, as it is not in "
-                + " and ".join(s.condition.text for s in through)
-            )
-        parts: list[list[tuple[Node, Array]]] = [[] for _ in stated]
-        parts[grid.normal] = [(lower, np.ones(1))]
+        grid = self._grid
+        parts = self._through_the_walls(stated)
         for axis in grid.periodic:
             varies = any(self._varies_along_the_walls(s.value) for s in stated[axis])
-            parts[axis] = self._terms(stated[axis], int(varies))
-            for value, polynomial in parts[axis]:
+            for value, polynomial in self._terms(stated[axis], int(varies)):
                 flux = grid.half_width * legendre.antiderivative(len(polynomial)) @ polynomial
+                parts[axis].append((value, polynomial))
                 parts[grid.normal].append((self._derived(DERIVATIVES[axis], value), -flux))
         return parts
 
-    def _sum(self, terms: list[tuple[Node, Array]]) -> Node:
+    def _through_the_walls(self, stated: list[list[Stated]]) -> list[_Terms]:
+        """A wave V of blowing and suction, with ΔV = −k²V, gives the flow V q across the gap and ∇V q′/k² along it."""
+        algebra, grid, through = self._algebra, self._grid, stated[self._grid.normal]
+        on_slope = [s.condition._replace(weights=(0.0, *s.condition.weights[:-1])) for s in stated[grid.periodic[0]]]
+        profiles = _unit_polynomials([s.condition for s in through] + on_slope, 0).T
+        parts: list[_Terms] = [[] for _ in stated]
+        uniform = []
+        for s, profile in zip(through, profiles, strict=False):
+            terms = algebra.summands(s.value)
+            waves = [term for term in terms if self._varies_along_the_walls(term)]
+            uniform.append(algebra.combined((1 / s.condition.weights[0], t) for t in terms if t not in waves))
+            for wave in waves:
+                slope = grid.across(1, len(profile)) @ profile / self._squared_wavenumber(wave, s.condition)
+                parts[grid.normal].append((wave, profile))
+                for axis in grid.periodic:
+                    parts[axis].append((self._derived(DERIVATIVES[axis], wave), slope))
+        if not np.allclose(*self._samples(uniform), rtol=_AGREEMENT, atol=0, equal_nan=True):
+            raise InputError(
+                "as much must flow in through the walls as out, but it does not with "
+                + " and ".join(s.condition.text for s in through)
+            )
+        parts[grid.normal].append((uniform[0], np.ones(1)))
+        return parts
+
+    def _samples(self, nodes: list[Node]) -> Array:
+        """At points of no symmetry, and at times that span any choice of units."""
+        grid, shares = self._grid, np.arange(1.0, 62) ** 1.5
+        places = [
+            origin + side * (shares * np.sqrt(2 + i) % 1)
+            for i, (origin, side) in enumerate(zip(grid.origins, grid.lengths, strict=True))
+        ]
+        times = -np.geomspace(1e-12, 1e3, len(shares))
+        leaves = {
+            n: times if kind == "time" else places[axis] for n, (kind, axis) in self._algebra.leaves_of(nodes).items()
+        }
+        return np.array([np.broadcast_to(value, shares.shape) for value in self._algebra.values(nodes, leaves)])
+
+    def _squared_wavenumber(self, wave: Node, condition: Condition) -> float:
+        samples = self._samples([wave, self._derived(LAPLACIAN, wave)])
+        values, curvatures = samples[:, np.isfinite(samples).all(axis=0)]
+        squared = -float(values @ curvatures) / max(float(values @ values), 1e-300)
+        misfit = np.abs(curvatures + squared * values).max(initial=0)
+        if not (squared > 0 and misfit <= _AGREEMENT * np.abs(curvatures).max()):
+            raise InputError(
+                f"a flow through the walls must be a sum of sines and cosines along them, unlike {condition.text}"
+            )
+        return squared
+
+    def _sum(self, terms: _Terms) -> Node:
         algebra, grid, graph = self._algebra, self._grid, self._algebra.graph
         middle = grid.origins[grid.normal] + grid.half_width
         xi = algebra.combined(

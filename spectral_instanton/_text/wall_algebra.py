@@ -61,6 +61,11 @@ class WallAlgebra(Algebra):
         node = self.node({(local_part(operator), atom): 1.0})
         return {(Operator(others=operator.others), ((node, 1),)): coefficient}
 
+    def summands(self, node: Node) -> list[Node]:
+        if self.graph.operations[node][0] != "add":
+            return [node]
+        return [term for operand in self.graph.operands(node) for term in self.summands(operand)]
+
     def order_across(self, operator: Operator) -> int:
         return 0 if has_mean(operator) else operator.derivatives[self.normal] + 2 * operator.laplacians
 

@@ -48,7 +48,8 @@ def test_conditions_that_do_not_fit_are_named(text, words):
     [
         (["u(y=0) = 0", "u[1](y=2) = 0"], r"too few.*u\[0\]"),
         (["u(y=0) = 0", "dy(u)(y=2) = 0"], r"needs the value of u\[1\]"),
-        (["u(y=0) = [0, 1]", "u(y=2) = 0"], "through the walls"),
+        (["u(y=0) = [0, 1]", "u(y=2) = 0"], "as much must flow in"),
+        (["u(y=0) = [0, exp(sin(x))]", "u(y=2) = 0"], "sum of sines and cosines"),
     ],
 )
 def test_a_flow_needs_walls_that_hold_it(conditions, words):

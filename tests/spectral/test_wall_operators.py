@@ -100,8 +100,8 @@ def test_rods_and_beams_have_their_eigenvalues(operator, lower, upper, rates, po
 
 
 def test_the_drift_of_a_flow_in_three_dimensions_is_the_projection_of_its_terms():
-    """For any axis of the walls, and with walls that slide unevenly."""
-    text = [*FLOW, "u(x=0) = [0, sin(y + t), 1]", "u(x=1) = [0, 0, cos(z)*cos(y)]"]
+    """For any axis of the walls, and with walls that slide, blow and suck unevenly."""
+    text = [*FLOW, "u(x=0) = [t + sin(y - z - t) + cos(2*y), sin(y + t), 1]", "u(x=1) = [t, 0, cos(z)*cos(y)]"]
     equation = si.equations(
         text, points=[10, 8, 8], length=[1, 2 * np.pi, 2 * np.pi], vectors=["u"], parameters={"nu": 0.3}
     )
@@ -121,6 +121,8 @@ def test_the_drift_of_a_flow_in_three_dimensions_is_the_projection_of_its_terms(
     terms = rate + np.einsum("a...,ai...->i...", u, slopes) - 0.3 * np.array(laplacian)
     assert np.abs(np.trace(slopes)).max() < 1e-10
     np.testing.assert_allclose(u[1, 0], np.sin(grid.axes[1] - 0.4)[:, None] + 0 * u[1, 0], atol=1e-12)
+    np.testing.assert_allclose(u[0, 0, :, 0], np.sin(grid.axes[1] + 0.4) + np.cos(2 * grid.axes[1]) - 0.4, atol=1e-12)
+    np.testing.assert_allclose(u[1, -1], 0, atol=1e-12)
     expected = equation.form.space.adopted(space.project(terms[None]), space)[0]
     problem = si.Problem(equation, si.flat_band(5), "u[0]", initial=equation.to_physical(state, -1.0), steps=1)
     np.testing.assert_allclose(problem.drift(state, -0.4), expected, atol=1e-8)
