@@ -41,6 +41,22 @@ class BoundedGrid(Grid):
         """Boundary layers are thin however narrow the gap is, so it gets as many points as the longest axis."""
         return tuple(max(self.lengths) if axis == self.normal else side for axis, side in enumerate(self.lengths))
 
+    def _shape_for(self, points: int) -> list[int]:
+        """Given points may differ much between the axes. Each must gain or lose a mode, lest grids agree in vain."""
+        if self._proportions == self._automatic_proportions():
+            return super()._shape_for(points)
+        ratio = points / max(self._proportions)
+        rounded, shape = math.floor if ratio < 1 else math.ceil, []
+        for axis, given in enumerate(map(int, self._proportions)):
+            if ratio == 1 or given == max(self._proportions):
+                shape.append(round(given * ratio))
+            elif axis == self.normal:
+                shape.append(max(rounded(given * ratio), LEAST_POLYNOMIALS))
+            else:
+                highest = max(rounded((given - 1) // 3 * ratio), 1)
+                shape.append(2 * math.ceil((3 * highest + 1) / 2))
+        return [min(count, points) for count in shape]
+
     def _remade(self, points: Any) -> Self:
         return type(self)(self.normal, points, dimension=self.dimension, length=self.lengths, origin=self.origins)
 

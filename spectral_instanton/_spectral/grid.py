@@ -122,13 +122,16 @@ class Grid(checks.Fixed):
     def _remade(self, points: Any) -> Self:
         return type(self)(points, dimension=self.dimension, length=self.lengths, origin=self.origins)
 
+    def _shape_for(self, points: int) -> list[int]:
+        return in_proportion(self._proportions, points)
+
     def replace(self, *, points: Any) -> Self:
         """The same box. One number is for the axis that has the most points, and the others follow in proportion."""
         if isinstance(points, numbers.Real):
-            points = in_proportion(self._proportions, checks.count("points", points))
+            points = self._shape_for(checks.count("points", points))
         other = self._remade(points)
         uneven = len(set(other.shape)) > 1
-        if uneven and list(other.shape) == in_proportion(self._proportions, max(other.shape)):
+        if uneven and list(other.shape) == self._shape_for(max(other.shape)):
             vars(other)["_proportions"] = self._proportions  # lest the rounding add up
         return other
 

@@ -241,3 +241,27 @@ def test_a_conductivity_that_varies_costs_few_steps():
 @slow
 def test_a_source_that_balances_the_wall_values_is_no_unresolved_coefficient():
     require_gaussian(rod("dt(u) = lap(u) - 0.7*u + 0.7*(1 + x) + eta"), 1.7, WEIGHTS @ built_up(K**2 + 0.7))
+
+
+def backflow(points, noise="eta", calculus=None, **options):
+    """At the wall of a channel. Its action is 1.236973 by an independent computation."""
+    text = [f"dt(u) + dot(u, grad(u)) = 0.1*lap(u) + [0.2, 0] + {noise}", "div(u) = 0", "u(y=0) = 0", "u(y=2) = 0"]
+    equation = si.equations(text, points=points, length=[math.tau, 2], vectors=["u"], calculus=calculus)
+    options |= {"initial": {"u": ["y*(2 - y)", 0]}, "steps": "auto", "tolerance": 1e-3}
+    return si.solve(si.Problem(equation, si.flat_band(3.5), "dy(u[0])", **options), [-1])[0]
+
+
+@slow
+def test_too_few_points_along_the_walls_are_a_finding():
+    point = backflow([12, 24])
+    assert point.action > 1.25 and any("points" in warning for warning in point.warnings)
+
+
+@slow
+@pytest.mark.parametrize(
+    "options", [{}, {"noise": "exp(1e-9*u[0])*eta", "calculus": "ito"}, {"correlation_time": 1e-4}], ids=str
+)
+def test_a_channel_has_its_backflow_under_noises_that_are_nearly_additive_and_white(options):
+    point = backflow("auto", **options)
+    assert not point.warnings
+    assert (point.action, point.log_prefactor) == pytest.approx((1.236973, -0.7290395), abs=2e-3)
