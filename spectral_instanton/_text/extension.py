@@ -10,6 +10,7 @@ import dataclasses
 import itertools
 import math
 import re
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -61,8 +62,8 @@ def _read(form: Form, integrands: dict[str, str], what: str) -> tuple[System, li
         raise InputError(f"{what}: {error}") from None
 
 
-def _form(shown: Form, system: System, sides: list[Sum]) -> Form:
-    form = sorted_form(Split(system, sides), getattr(shown.space, "grid", None))
+def _form(shown: Form, system: System, sides: list[Sum], held: Container[int] = ()) -> Form:
+    form = sorted_form(Split(system, sides, held), getattr(shown.space, "grid", None))
     if shown.text is not None:
         return form
     # The rotations that an SDE declares leave integrals alone, and turn its forcing with it.
@@ -111,12 +112,8 @@ def _with_noise_fields(shown: Form, system: System, sides: list[Sum], rate: floa
     def matrix(k: Array) -> Array:
         return np.eye(columns.stop, len(columns), -first, complex)[:, :, None].repeat(k.shape[1], axis=2)
 
-    # The step treats a held noise as a product, whatever multiplies it.
-    for side in sides if not rate else ():
-        for operator, atom in [key for key in side if isinstance(key[1], int) and key[1] >= first]:
-            product = ((system.algebra.field({(IDENTITY, atom): 1.0})[1], 1),)
-            side[operator, product] = side.get((operator, product), 0.0) + side.pop((operator, atom))
-    whole = _form(shown, system, sides + [{(IDENTITY, c): rate} if rate else {} for c in columns])
+    decays: list[Sum] = [{(IDENTITY, c): rate} if rate else {} for c in columns]
+    whole = _form(shown, system, sides + decays, held=() if rate else columns)
     return whole, Noises(names, matrix, [(c, c - first, 1.0) for c in columns], plain=False)
 
 

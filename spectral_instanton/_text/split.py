@@ -1,7 +1,7 @@
 """The terms of a system, sorted into N(u) = Λu + C g(B u) and the noise."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +50,8 @@ class Split:
     `multiplied` holds the products that have a noise in them. `by_state` says that one has an unknown in it too.
     """
 
-    def __init__(self, system: System, sides: list[Sum]) -> None:
+    def __init__(self, system: System, sides: list[Sum], held: Container[int] = ()) -> None:
+        """The `held` components are white noises, which the step must treat as products whatever multiplies them."""
         self.system, self.algebra, size = system, system.algebra, system.size
         self.linear, self.noise, self.nonlinear, self.multiplied = ([Sum() for _ in sides] for _ in range(4))
         self.by_state = False
@@ -59,7 +60,11 @@ class Split:
             for (operator, atom), c in self.algebra.mended(offsets.with_true_linear_part(side)).items():
                 if not isinstance(atom, int):
                     noisy = system.noises and self._has_noise(atom)
-                    (self.multiplied if noisy else self.nonlinear)[row][operator, atom] = c
+                    terms = (self.multiplied if noisy else self.nonlinear)[row]
+                    terms[operator, atom] = terms.get((operator, atom), 0.0) + c
+                elif atom in held:
+                    product = ((self.algebra.field({(IDENTITY, atom): 1.0})[1], 1),)
+                    self.nonlinear[row] = self.algebra.add([self.nonlinear[row], {(operator, product): c}])
                 elif atom < size:
                     self.linear[row][operator, atom] = c
                 else:

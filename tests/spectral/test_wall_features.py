@@ -265,3 +265,13 @@ def test_a_channel_has_its_backflow_under_noises_that_are_nearly_additive_and_wh
     point = backflow("auto", **options)
     assert not point.warnings
     assert (point.action, point.log_prefactor) == pytest.approx((1.236973, -0.7290395), abs=2e-3)
+
+
+@pytest.mark.parametrize("walls", [[], pytest.param(ENDS, marks=slow)])
+def test_a_noise_whose_factor_is_nearly_constant_is_nearly_additive(walls):
+    def action(noise):
+        equation = si.equations([f"dt(u) = lap(u) + {noise}", *walls], points=12, length=2.0, calculus="ito")
+        problem = si.Problem(equation, si.flat_band(4), "dx(u)", initial="1 + x" if walls else 0, steps=400)
+        return si.find_instanton(problem, 3).action
+
+    assert action("(1 + 1e-9*u)*eta") == pytest.approx(action("eta"), rel=1e-2)
