@@ -218,7 +218,7 @@ class WallSpace(GridSpace):
         is_local = operator[:, :, :MEAN_PLACE].any()
         across = grid.between_walls(positions[:, grid.normal]) if is_local else np.zeros(len(positions))
         polynomials = legendre.values(across, count)
-        places = np.flatnonzero(operator.any(axis=(0, 1, 3)))
+        places = np.flatnonzero(operator.any(axis=(0, 1, 3))).tolist()
         profiles = np.array([polynomials @ grid.across(place, count) for place in places]).reshape(
             -1, *polynomials.shape
         )

@@ -97,7 +97,8 @@ class Lift:
                 parts[grid.normal].append((wave, profile))
                 for axis in grid.periodic:
                     parts[axis].append((self._derived(DERIVATIVES[axis], wave), slope))
-        if not np.allclose(*self._samples(uniform), rtol=_AGREEMENT, atol=0, equal_nan=True):
+        lower, upper = self._samples(uniform)
+        if not np.allclose(lower, upper, rtol=_AGREEMENT, atol=0, equal_nan=True):
             raise InputError(
                 "as much must flow in through the walls as out, but it does not with "
                 + " and ".join(s.condition.text for s in through)

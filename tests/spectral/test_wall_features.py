@@ -187,7 +187,7 @@ def test_the_phase_along_the_walls_is_a_zero_mode():
     point = si.solve(problem, [0.1])[0]
     assert (point.zero_modes, point.status) == (1, "ok")
     assert point.action == pytest.approx(0.1 / (2 * first), rel=3e-4)
-    assert point.log_prefactor == pytest.approx(math.log(math.sqrt(2 * math.pi) / (2 * (first - second))), abs=1e-3)
+    assert point.log_prefactor == pytest.approx(math.log(math.pi / (first - second)), abs=1e-3)
 
 
 @slow
