@@ -35,6 +35,8 @@ _INNER_SHARE = 1 / 6
 # An axis that may have no limit is given up if, after so many levels, two more have not cut its error by this factor.
 _PATIENCE = 5
 _LEAST_GAIN = 2.5
+# One estimate of the error of a given axis knows its leading term only, so it is counted with this margin.
+_MEASUREMENT_MARGIN = 2.0
 # A reading whose relative error is larger than this is not yet a likeness of the limit.
 _FAR_OFF = 0.1
 
@@ -381,7 +383,7 @@ class _Tally:
     def measure(self, axis: Axis, reading: Reading) -> Finding:
         finding, errors = self._controller.measure(axis, reading)
         if not axis.defines_the_problem:
-            self.errors[axis.kind] = np.nan_to_num(errors)
+            self.errors[axis.kind] = _MEASUREMENT_MARGIN * np.nan_to_num(errors)
         return finding
 
 
@@ -436,6 +438,8 @@ def _sum_of_limits(quantity: Quantity, level: Any, near: Any, steps: Axis, other
         for axis in hidden:
             tally.settle_again(axis, halvings[-2], steps)
         automatic.append(steps)
+    elif automatic:
+        tally.errors["hidden"] = _HIDDEN_SHARE * quantity.tolerances * reading.scales
 
     findings = [tally.measure(axis, reading) for axis in [steps, *others] if axis.finer is None]
     findings += [controller.passed(axis, tally.errors[axis.kind], reading) for axis in automatic]

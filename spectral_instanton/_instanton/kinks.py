@@ -25,6 +25,7 @@ _PROBE = 0.1
 # A path stays on a kink if it spends this share of its time within two widths, and not much more within sixteen.
 _STAYING_SHARE = 0.1
 _STAYING_RATIO = 0.6
+_STAYING_WIDTH = 0.02
 # The arguments of an observable are looked at for so many states, and those of a large field for at most so many.
 _FINAL_STATES = 5
 _MOST_NUMBERS = 2**24
@@ -142,7 +143,9 @@ def staying(discrete: Discretisation, found: list[Passage]) -> Finding | None:
             continue
         weights = spans if len(passage.argument) > 1 else np.ones(1)
         sizes = np.abs(passage.argument)
-        counts = np.array([weights @ (sizes < factor * width).sum(axis=1) for factor in (2, 16, np.inf)])
+        # Given steps keep the widths wide, and much of any path may lie within them.
+        near = width if discrete.level.accuracy.auto_steps else min(width, _STAYING_WIDTH * passage.range)
+        counts = np.array([weights @ (sizes < factor * near).sum(axis=1) for factor in (2, 16, np.inf)])
         close, around, whole = discrete.space.total(counts)
         if close > _STAYING_SHARE * whole and close > _STAYING_RATIO * around:
             message = (
