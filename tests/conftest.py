@@ -2,6 +2,7 @@ import logging
 import signal
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from spectral_instanton._runs.cli import main
@@ -25,3 +26,16 @@ def cli(capsys):
     log.setLevel(logging.NOTSET)
     for number, handler in handlers.items():
         signal.signal(number, handler)
+
+
+@pytest.fixture(autouse=True)
+def nan_is_no_agreement(monkeypatch):
+    """NumPy's comparison passes where both sides are NaN. One that has no other entries compares nothing."""
+    compare = np.testing.assert_allclose
+
+    def assert_allclose(actual, desired, *arguments, **options):
+        __tracebackhide__ = True
+        compare(actual, desired, *arguments, **options)
+        assert not (np.size(actual) and np.isnan(actual).all()), "all values are NaN"
+
+    monkeypatch.setattr(np.testing, "assert_allclose", assert_allclose)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import spectral_instanton as si
@@ -38,10 +38,11 @@ def system(seed, frame=None, offset=0.0, time=1.0, action=1.0, value=1.0, steps=
 
 def same(ours, theirs, tolerance, action=1.0, value=1.0):
     assert (ours.status, len(ours.warnings)) == (theirs.status, len(theirs.warnings))
-    assert ours.action == pytest.approx(theirs.action * action, rel=tolerance, abs=0, nan_ok=True)
-    assert ours.log_prefactor == pytest.approx(
-        theirs.log_prefactor + np.log(action / value**2) / 2, abs=tolerance, nan_ok=True
-    )
+    assume(np.isfinite(theirs.action))
+    assert ours.action == pytest.approx(theirs.action * action, rel=tolerance, abs=0)
+    # A failure has no prefactor to compare, so it is no example.
+    assume(theirs.status == "ok")
+    assert ours.log_prefactor == pytest.approx(theirs.log_prefactor + np.log(action / value**2) / 2, abs=tolerance)
 
 
 @quick
@@ -78,9 +79,7 @@ def test_the_other_targets_do_not_matter(seed, targets, steps):
     problem = system(seed, steps=steps)
     together, alone = si.solve(problem, targets), si.solve(problem, targets[:1])
     same(together[0], alone[0], 2e-4)
-    assert together.log_pdf(alone[0].action / 8)[0] == pytest.approx(
-        alone.log_pdf(alone[0].action / 8)[0], abs=2e-3, nan_ok=True
-    )
+    assert together.log_pdf(alone[0].action / 8)[0] == pytest.approx(alone.log_pdf(alone[0].action / 8)[0], abs=2e-3)
 
 
 @quick
