@@ -1,4 +1,4 @@
-"""What was released keeps working: the public signatures, and runs of format 1, finished or interrupted."""
+"""What was released keeps working: the public signatures, and runs of formats 1 and 2, finished or interrupted."""
 
 import inspect
 import json
@@ -82,3 +82,24 @@ def test_noise_of_format_1_is_converted_or_computed_anew(tmp_path, cli, name, re
     results = si.load(run)
     assert results[0].log_prefactor == stored.log_prefactor
     assert abs(results.samples[0].log_prefactor - stored.log_prefactor) < 4 * results.samples[0].log_pdf_error + 1e-3
+
+
+@pytest.mark.parametrize("place", ["", "results.h5"])
+def test_format_2_opens_whole_and_claims_no_check(place):
+    point, pending = si.load(DATA / "format-2-stopped" / place)
+    fresh = si.solve(si.read_problem(DATA / "format-2-stopped"), [point.target])[0]
+    assert (point.status, pending.status, point.checked) == ("ok", "pending", []) and point.warnings
+    np.testing.assert_allclose([point.action, point.log_prefactor], [fresh.action, fresh.log_prefactor], atol=1e-4)
+    np.testing.assert_allclose(point.arrays["u"], fresh.arrays["u"][::25], atol=1e-3)
+
+
+def test_an_interrupted_run_of_format_2_goes_on_from_its_finished_stages(tmp_path, cli, monkeypatch):
+    from spectral_instanton._instanton.finder import Finder
+
+    fresh = si.solve(si.read_problem(DATA / "format-2-stopped"), [-4.0])[0]
+    run = shutil.copytree(DATA / "format-2-stopped", tmp_path / "run")
+    before = stamps(run, "points")
+    monkeypatch.delattr(Finder, "_found")
+    assert "resuming" in cli("run", run).err and before.items() < stamps(run, "points").items()
+    resumed = si.load(run)[1]
+    np.testing.assert_allclose([resumed.action, resumed.log_prefactor], [fresh.action, fresh.log_prefactor], rtol=1e-4)
