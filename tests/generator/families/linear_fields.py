@@ -128,7 +128,8 @@ def pose(draw):
     lines += [f"dt(s) = {partner[1]!r}*(w - s)"] * bool(partner[0])
     lines, parameters = with_parameters(draw, [substituted(line, w=latent) for line in lines])
     # A given grid holds all forced modes, so it is exact.
-    points = 12 if limits and draw.maybe("given-points", 0.4) else "auto"
+    points = 18 if limits and draw.maybe("given-points", 0.4) else "auto"
+    draw.automatic = points == "auto"
     box = {"length": length, "dimension": 2 if dimension == 2 else None}
     if parameters and "k" in "".join(parameters) and dimension == 1 and draw.random.random() < 0.5:
         box["dimension"] = 1
