@@ -91,6 +91,8 @@ class LinearPart:
         fastest = max(np.abs(values.real).max() for values in (self._distinct, *(b.values for b in self._blocks)))
         paces = np.r_[self._paces(blocks, parts, diagonal.shape[1], noise), fastest]
         if held:
+            forced = noise.entries()[0] // diagonal.shape[1]
+            assert not any(np.isin(forced, own).any() for own, _ in blocks), "Λ must not act on a held noise"
             paces[1] = self._fastest_of_forced_modes(diagonal, noise)
         self.beat, self.gap, self.fastest = space.largest(paces).tolist()
 

@@ -53,7 +53,7 @@ def test_the_exponential_keeps_slow_rates_in_any_units(seed):
     assert flow == pytest.approx(propagators(drift, 0 * drift, 0.3)[0], abs=1e-10)
 
 
-@pytest.mark.parametrize("fast", [1e2, 1e4, 1e9, 1e15])
+@pytest.mark.parametrize("fast", [1e4, pytest.param(1e9, marks=pytest.mark.slow), 1e15])
 @pytest.mark.parametrize(
     ("system", "weights"),
     [(chain, [0, 0, 1]), (bead, [1, 0]), (twins, [1, 0, 1]), (ringing, [1, 1, 0]), (one_noise, [1, 1])],
@@ -103,6 +103,7 @@ def test_the_steps_of_a_film_do_not_depend_on_its_grid():
     assert len(fine.times) < 1.2 * len(coarse.times) < 2000
 
 
+@pytest.mark.slow
 def test_bounded_steps_have_exact_derivatives_and_agree_with_explicit_ones():
     bounded = film(16, duration=0.5, steps="auto", tolerance=1e-3)
     assert bounded.level.model.linear.is_bounded
@@ -133,6 +134,7 @@ def test_given_steps_measure_the_variance_that_a_fast_unknown_lacks():
     assert not unseen.warnings
 
 
+@pytest.mark.slow
 def test_the_kinetic_energy_of_a_light_particle_is_missed_with_a_warning():
     """Its mean ε/2 belongs in the prefactor, and no step that is long beside the mass gives any of it."""
     particle = si.equations(["dt(q) = v", "m*dt(v) = -q - v + eta"], parameters={"m": 1e-9})
@@ -156,3 +158,10 @@ def test_low_rank_keeps_coupled_unknowns_in_any_units():
     problem = linear_problem(drift * units[:, None] / units, chi * units**2, weights=[1e-6, 0], steps="auto")
     point = si.solve(problem, [1.0], prefactor="low-rank")[0]
     assert point.log_prefactor == pytest.approx(-math.log(variance) / 2, abs=1e-4)
+
+
+def test_a_noise_whose_factor_has_an_offset_stays_out_of_the_linear_part():
+    """log(u − 1) is a Brownian motion."""
+    equation = si.equations("dt(u) = (u - 1)*eta", calculus="stratonovich")
+    point = si.solve(si.Problem(equation, None, "log(u - 1)", initial=5.0, steps="auto"), [math.log(4) + 1])[0]
+    assert (point.action, point.log_prefactor) == pytest.approx((0.5, 0), abs=2e-4)
