@@ -49,3 +49,8 @@ def test_a_neutral_mode_that_changes_the_variance_is_refused(drift):
 def test_an_observable_that_is_extreme_at_rest():
     problem = stationary("dt(u) = 0.186496 - 0.376*u + eta", "(u - 0.496)**2")
     assert si.find_instanton(problem, 1.0, survey=False).action == pytest.approx(0.376, rel=2e-4)
+
+
+def test_the_window_of_a_stiff_field_is_found_on_steps_that_resolve_its_decay():
+    equation = si.equations("dt(u) = -dx(exp(0.476*cos(x))*dx(u, 3)) - u + eta", points=16)
+    assert 5 < si.Problem(equation, si.flat_band(2.5, mean=True), "u", duration=math.inf, steps="auto").duration < 10
