@@ -10,7 +10,7 @@ from ..disguises import CURVES, Disguise, add_fast_follower, substituted
 from ..potentials import Well, dynamics_of, well_of
 from ..questions import ask, steps_of
 
-KIND, WEIGHT, QUICK = "densities", 26, ()
+KIND, WEIGHT, QUICK = "densities", 26, (3191, 3064)
 # A follower that is faster than this, relative to the mobility, is as good as z0 itself.
 _INSTANT = 1e9
 

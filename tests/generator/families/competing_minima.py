@@ -12,7 +12,7 @@ from ..disguises import CURVES, Disguise, System, additive, combination, substit
 from ..gaussian import propagators
 from ..questions import ask, steps_of
 
-KIND, WEIGHT, QUICK = "densities", 7, ()
+KIND, WEIGHT, QUICK = "densities", 7, (3037, 3090)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ..disguises import Disguise, add_fast_follower
 from ..potentials import dynamics_of, two_wells
 from ..questions import AUTOMATIC, DEVIATIONS
 
-KIND, WEIGHT, QUICK = "rates", 7, ()
+KIND, WEIGHT, QUICK = "rates", 7, (3021,)
 
 
 def _mean_time(well, end, mobility, noise):

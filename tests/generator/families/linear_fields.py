@@ -10,7 +10,7 @@ from ..disguises import substituted, with_parameters
 from ..gaussian import Gaussian, propagators_of_modes
 from ..questions import ask, steps_of
 
-KIND, WEIGHT, QUICK = "densities", 14, ()
+KIND, WEIGHT, QUICK = "densities", 14, (3101, 3033)
 # The places of the field, its integral, the noise with a memory, and a second field, in the system of one mode.
 _FIELD, _INTEGRAL, _NOISE, _PARTNER = range(4)
 

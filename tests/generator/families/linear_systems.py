@@ -9,7 +9,7 @@ from ..disguises import CURVES, STRAIGHT, Disguise, System, additive, combinatio
 from ..gaussian import Gaussian, propagators
 from ..questions import ask, steps_of
 
-KIND, WEIGHT, QUICK = "densities", 36, (2,)
+KIND, WEIGHT, QUICK = "densities", 36, (3045, 3089, 3126)
 
 
 @dataclass(frozen=True)

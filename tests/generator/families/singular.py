@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import quad, solve_ivp
-from scipy.special import logsumexp
+from scipy.linalg import solve_continuous_lyapunov
+from scipy.special import iv, logsumexp
 
 from ..disguises import Disguise, System, substituted
 from ..gaussian import Gaussian
 from ..questions import ask, check_point, steps_of
 
-KIND, WEIGHT, QUICK = "densities", 10, ()
+KIND, WEIGHT, QUICK = "densities", 10, (3054, 3132, 3154)
 
 
 @dataclass(frozen=True)
@@ -175,6 +176,21 @@ def _rough_field(draw):
     check_point(draw, draw.call("solve", problem, [1.0]), 0, law.branches(1.0))
 
 
+def _uneven_diffusion(draw):
+    """The stiffness is not in the linear part. The covariance of the modes solves Lyapunov's equation."""
+    order, depth = draw.pick([1, 3]), draw.number(0.2, 0.8)
+    sign = "-" * (order == 3)
+    line = f"dt(u) = {sign}dx(exp({depth!r}*cos(x))*dx(u, {order})) - u + eta"
+    k = np.arange(-20.0, 21)
+    drift = -k[:, None] * iv(k[:, None] - k, depth) * k**order - np.eye(len(k))
+    variance = solve_continuous_lyapunov(drift, np.diag((abs(k) < 2.5) / -math.tau)).sum()
+    equation = draw.call("equations", line, points="auto")
+    problem = draw.call(
+        "Problem", equation, draw.call("flat_band", 2.5, mean=True), "u", duration=math.inf, steps="auto"
+    )
+    check_point(draw, draw.call("solve", problem, [1.0]), 0, Gaussian(0.0, variance).branches(1.0))
+
+
 def pose(draw):
     kind = draw.one_of(
         odd_fluctuations=3,
@@ -187,5 +203,6 @@ def pose(draw):
         pulse=2,
         oscillator_energy=0.5,
         rough_field=0.3,
+        uneven_diffusion=0.7,
     )
     globals()[f"_{kind}"](draw)
