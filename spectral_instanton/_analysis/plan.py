@@ -13,10 +13,13 @@ SPLITS = ("auto", "targets", "columns", "fields")
 
 @dataclass
 class Refinement:
-    """`tolerance` is relative for the action and absolute for log_prefactor.
+    """How `solve` refines steps and points that were given as numbers.
 
-    With `points` off the grid stays as it is. With `duration` on, T is doubled too, for the long-time limit.
-    Each is doubled at most `max_doublings` times.
+    Args:
+        tolerance: The error to reach: relative for the action, and absolute for log_prefactor.
+        points: Whether the grid is refined as well as the step.
+        duration: Whether T is doubled too, for the limit of long times.
+        max_doublings: How often each of them may be doubled.
     """
 
     tolerance: float = 1e-3

@@ -34,16 +34,25 @@ def find_instanton(
     check_minimum: bool = SearchOptions.check_minimum,
     survey: bool | None = None,
 ) -> Instanton:
-    """Minimise the action |ξ|²/2 over the noises that bring the observable to `target`.
+    """The most likely path to one target: the noise ξ of least action |ξ|²/2 that brings the observable there.
 
-    `method` is "chernykh-stepanov" or "lbfgs". The search continues from the typical value, or from `start`:
-    an Instanton, Point or Results of any resolution, or a noise. Unless `check_minimum` is off, saddles
-    are detected and followed down. A `survey` on a rough mesh looks for competing minima, by default unless the start
-    is an Instanton or a noise, or `check_minimum` is off. So do `starts` random starts. `seed` seeds both.
+    Raises ComputationError if no stationary point is found. One that is found but is no isolated minimum, or misses the
+    tolerance, says so in its `status`. Under MPI this does not communicate: each caller does the whole work.
 
-    Raises ComputationError if no stationary point is found. One that is found but is no isolated minimum,
-    or misses the tolerance, says so in its `status`.
-    Under MPI this does not communicate: each caller does the whole work.
+    Args:
+        problem: The equation, its forcing and the observable.
+        target: The value of the observable; a list if that has several values.
+        method: The optimiser, "chernykh-stepanov" or "lbfgs".
+        tolerance: The relative residual at which the optimiser stops. The accuracy of the steps and the grid is set by
+            the problem's own tolerance, and not by this one.
+        max_iterations: The most iterations in one call of the optimiser.
+        start: An Instanton, Point or Results of any resolution, or a noise, from which to search. By default the search
+            goes outwards from the typical value.
+        starts: The number of random starts from which to look for competing minima.
+        seed: The seed of the random starts and of the survey.
+        check_minimum: Whether to test that the path is a minimum, and to follow a saddle down.
+        survey: Whether to look for competing minima on a coarse mesh. By default that is done, unless `check_minimum`
+            is off or the `start` is an Instanton or a noise.
     """
     level = level_of(problem)
     options = SearchOptions(method, tolerance, max_iterations, starts, seed, check_minimum, survey)
@@ -62,9 +71,15 @@ def prefactor(
 ) -> Prefactor:
     """The Gaussian factor of one instanton, with its mirror images and the volume of its zero modes.
 
-    `method` is "auto", "riccati", "radon", "low-rank", "fredholm" or "bvp"; `tolerance` and `seed` steer the
-    two that truncate. Q(t) is kept at the steps nearest to `times`. All ranks of `comm` (by default, all that
-    the launcher started) must call this for the same target; they share the columns.
+    Args:
+        instanton: A minimum whose status is "ok".
+        method: "auto", "riccati", "radon", "low-rank", "fredholm" or "bvp"; see docs/prefactor.md.
+        tolerance: Where "low-rank" and "fredholm" truncate. With automatic steps or points it follows the problem's
+            tolerance by default, and is otherwise 1e-7 and 3e-5.
+        times: The times in [−T, 0] at which the covariance Q is kept. Given steps round each to the nearest.
+        seed: The seed of the random vectors of "fredholm".
+        comm: The MPI communicator, by default all ranks that the launcher started. They must all call this for the same
+            target, and share the columns.
     """
     level = instanton.level
     team = workers_for(level, comm)

@@ -87,12 +87,20 @@ def solve(
 ) -> Results:
     """Instantons and prefactors for all targets, by continuation outwards from the typical value.
 
-    With "auto" for `targets`, they reach to where exp(−action/ε) is `probability` for the largest ε in `noise`
-    (by default 1), and lie close enough for the smooth density and the moments at every ε.
+    Args:
+        targets: The values of the observable, or "auto". Automatic targets lie close enough for the smooth density and
+            the moments at every ε in `noise`.
+        noise: The noise strengths ε that automatic targets must serve, by default 1. Figures and files take them too.
+        probability: Automatic targets reach to where exp(−action/ε) has this value, for the largest ε.
+        prefactor: A `method` of the function `prefactor`, or None for instantons alone.
+        prefactor_tolerance: The `tolerance` of the function `prefactor`.
+        seed: The seed of the random starts, of the survey and of the "fredholm" method.
+        refine: A tolerance or a `Refinement`, to which given steps and points are refined.
+        split: What the ranks share: the "targets", the "columns" of each prefactor, or the "fields". "auto" chooses.
+        strict: Whether a target that fails raises ComputationError. Otherwise it is marked and logged.
+        comm: The MPI communicator, by default all ranks that the launcher started. All of them get the results.
 
-    The options are those of `find_instanton` and `prefactor`; `prefactor=None` gives instantons only.
-    `refine` is a tolerance or a `Refinement`. The ranks of `comm` share the "targets", the "columns" of each
-    or the "fields" (`split`), and all get the results. A target that fails is marked and logged, or raises if `strict`.
+    The other arguments are those of `find_instanton`.
     """
     level = level_of(problem)
     team = level.model.space.team if level.planner.slabs > 1 else team_for(comm)

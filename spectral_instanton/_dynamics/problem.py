@@ -50,21 +50,28 @@ def checked_tolerance(name: str, value: Any) -> Any:
 class Problem(checks.Fixed):
     """du/dt + N(u) = η on −duration ≤ t ≤ 0, with ⟨η η′⟩ = ε χ δ(t − t′), and the observable O(u(0)).
 
-    For equations from text, `forcing` may give each noise its own by name, and is None for an SDE. `observable` is a
-    name, an expression, a function or an `Observable`. `initial` is u(−duration), zero by default: an expression, a
-    table by unknown, or what `Equation.to_state` takes.
+    A Problem never changes, and may be copied, pickled and shared among threads.
 
-    `random_initial` adds a Gaussian field of covariance ε χ₀ to it; `forcing` may then be None. With a
-    `correlation_time` τ, δ(t) becomes exp(−|t|/τ)/(2τ). An infinite `duration` asks for the stationary density about
-    the stable state that `initial` relaxes to; the attribute `duration` is then the first window.
-
-    With "auto" for `steps`, or for the equation's points, results are extrapolated to the
-    `tolerance`: relative for the action, absolute for log_prefactor; or a pair, one for each.
-
-    `memory` is the budget of one rank in GiB: paths that exceed it are checkpointed and recomputed. `threads` is the
-    number of FFTW and BLAS threads of one rank. A Problem never changes, and may be copied, pickled and shared among
-    threads. `sectors` says whether fluctuations are split by the instanton's symmetries; by default in large problems.
-    With `comm`, its ranks split every field between them, and must make and use the problem together.
+    Args:
+        equation: A built-in equation, one from `equations`, or an `SPDE`, `SDE` or `CustomEquation`.
+        forcing: The covariance χ. For equations from text, a dictionary may give each noise its own, and an SDE takes
+            None. It may also be None if there is a `random_initial`.
+        observable: A name, an expression, a list of expressions, a function or an `Observable`.
+        duration: T. If it is infinite, the density is the stationary one about the stable state that `initial` relaxes
+            to, and the attribute `duration` is the first window.
+        steps: The number of even time steps, or "auto".
+        tolerance: The error to which automatic steps and points are extrapolated: relative for the action, and absolute
+            for log_prefactor. A pair gives one for each.
+        initial: u(−T), zero by default: an expression, a table by unknown, or what `Equation.to_state` takes.
+        random_initial: The covariance χ₀, made as a forcing is. A Gaussian field of covariance ε χ₀ is added to
+            `initial`.
+        correlation_time: τ, with which δ(t) becomes exp(−|t|/τ)/(2τ).
+        memory: The budget of one rank in GiB. Paths that exceed it are checkpointed and recomputed.
+        threads: The number of FFTW and BLAS threads of one rank.
+        sectors: Whether fluctuations are split by the instanton's symmetries. By default that is done in large
+            problems.
+        comm: An MPI communicator whose ranks split every field between them. They must make and use the problem
+            together.
     """
 
     def __init__(

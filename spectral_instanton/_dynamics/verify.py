@@ -25,10 +25,13 @@ def _taylor_error(function: Callable[[float], Array], derivative: Array) -> floa
 def check_derivatives(
     problem: Problem, state: ArrayLike | None = None, *, tolerance: float = 1e-6, seed: int = 0
 ) -> dict[str, float]:
-    """Test ∇N, ∇Nᵀ and (∇∇N, p) at a state vector, by default a random one near the initial state.
+    """Test ∇N, ∇Nᵀ and (∇∇N, p), and return the relative errors of `tangent`, `adjoint`, `hessian` and `symmetry`.
 
-    Returns the relative errors of the tests `tangent`, `adjoint`, `hessian` and `symmetry`. Raises
-    InputError, naming the tests, if any exceeds the tolerance.
+    Args:
+        problem: The problem whose equation is tested.
+        state: The state vector at which to test, by default a random one near the initial state.
+        tolerance: If an error exceeds this, InputError is raised with the names of the tests that failed.
+        seed: The seed of the random vectors.
     """
     return _derivative_errors(problem.level, state, tolerance, seed)
 

@@ -18,9 +18,18 @@ def navier_stokes(
 ) -> SPDE:
     """u_t + P[(u·∇)u] − ν Δu + α u + μ (−Δ)ⁿ u = η with ∇·u = 0, in two or three dimensions.
 
-    α = `friction`, μ = `hyperviscosity`, n = `hyperviscosity_order`. A stage takes 4 transforms in 2D and
-    8 in 3D. With ν = 1, `mexican_hat(k_max=2)` and T = 1, 16³ points and 128 steps resolve a strain of −3.
-    The observable `dissipation` is 2ν S_ij S_ij, with S the rate of strain.
+    P removes the pressure. A stage takes 4 transforms in 2D and 8 in 3D. With ν = 1, `mexican_hat(k_max=2)` and T = 1,
+    16³ points and 128 steps resolve a strain of −3. The observable `dissipation` is 2ν S_ij S_ij, with S the rate of
+    strain.
+
+    Args:
+        dimension: The number of axes, 2 or 3.
+        viscosity: The viscosity ν.
+        friction: The rate α of a linear drag.
+        hyperviscosity: The coefficient μ.
+        hyperviscosity_order: The power n of the Laplacian.
+
+    The other arguments are those of `Grid`.
     """
     dimension = count("dimension", dimension, 2, 3)
     parameters = {
@@ -48,8 +57,15 @@ def mhd(
 ) -> SPDE:
     """u_t + P[(u·∇)u − (b·∇)b] − ν Δu = η_u and b_t + (u·∇)b − (b·∇)u − μ Δb = η_b, with μ = `resistivity`.
 
-    The components are those of u, then those of b. Both are forced unless the forcing's `fields` says
-    otherwise. The observable `current` is ∂₁b₂ − ∂₂b₁ at the origin.
+    The components are those of u, then those of b. Both are forced unless the forcing's `fields` says otherwise. The
+    observable `current` is ∂₁b₂ − ∂₂b₁ at the origin.
+
+    Args:
+        dimension: The number of axes, 2 or 3.
+        viscosity: The viscosity ν.
+        resistivity: The magnetic diffusivity μ.
+
+    The other arguments are those of `Grid`.
     """
     text = [
         "dt(u) + dot(u, grad(u)) - dot(b, grad(b)) = nu*lap(u) + eta_u",
@@ -79,7 +95,15 @@ def boussinesq(
 ) -> SPDE:
     """u_t + P[(u·∇)u − b e] − ν Δu = η_u and b_t + u·∇b + N² u·e − κ Δb = η_b, with e along the last axis.
 
-    b is the buoyancy, N² = `stratification` and κ = `diffusivity`. Internal waves are integrated exactly.
+    b is the buoyancy. Internal waves are integrated exactly.
+
+    Args:
+        dimension: The number of axes, 2 or 3.
+        viscosity: The viscosity ν.
+        diffusivity: That of the buoyancy, κ.
+        stratification: The square N² of the buoyancy frequency.
+
+    The other arguments are those of `Grid`.
     """
     text = [
         "dt(u) + dot(u, grad(u)) = b*up + nu*lap(u) + eta_u",
@@ -99,7 +123,15 @@ def boussinesq(
 def beta_plane(
     points: Points = 32, viscosity: float = 1.0, beta: float = 2.0, friction: float = 0.0, length: float = tau
 ) -> SPDE:
-    """u_t + J(ψ, u) + β ψ_x − ν Δu + α u = η for the vorticity u = Δψ, with α = `friction`."""
+    """u_t + J(ψ, u) + β ψ_x − ν Δu + α u = η for the vorticity u = Δψ, with α = `friction`.
+
+    Args:
+        viscosity: The viscosity ν.
+        beta: The gradient β of the Coriolis parameter.
+        friction: The rate α of a linear drag.
+
+    The other arguments are those of `Grid`.
+    """
     text = ["psi = invlap(u)", "dt(u) + dx(psi)*dy(u) - dy(psi)*dx(u) + beta*dx(psi) = nu*lap(u) - alpha*u + eta"]
     parameters = {
         "nu": non_negative("viscosity", viscosity),
@@ -110,7 +142,13 @@ def beta_plane(
 
 
 def surface_quasi_geostrophy(points: Points = 32, diffusivity: float = 1.0, length: float = tau) -> SPDE:
-    """u_t + J(ψ, u) − κ Δu = η for the surface buoyancy u = (−Δ)^(1/2) ψ, with κ = `diffusivity`."""
+    """u_t + J(ψ, u) − κ Δu = η for the surface buoyancy u = (−Δ)^(1/2) ψ, with κ = `diffusivity`.
+
+    Args:
+        diffusivity: The coefficient κ.
+
+    The other arguments are those of `Grid`.
+    """
     text = ["psi = multiplier(1/k, u)", "dt(u) + dx(psi)*dy(u) - dy(psi)*dx(u) = kappa*lap(u) + eta"]
     return equations(
         text, points=points, dimension=2, length=length, parameters={"kappa": non_negative("diffusivity", diffusivity)}

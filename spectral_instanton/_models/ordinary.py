@@ -24,8 +24,11 @@ def two_mode() -> SDE:
 def gradient_system(coefficients: Sequence[float] = (0, 0, 0.5, 0, 0.25)) -> SDE:
     """du/dt + V′(u) = η with the polynomial V(u) = Σ coefficients[n] uⁿ.
 
-    With χ = 2, a start at the minimum ū and a long T, the action is V(a) − V(ū) and the logarithm of the
-    prefactor is ½ log V″(ū).
+    With χ = 2, a start at the minimum ū and a long T, the action is V(a) − V(ū) and the logarithm of the prefactor is ½
+    log V″(ū).
+
+    Args:
+        coefficients: Those of 1, u, u², … in V; at least three.
     """
     potential = finite_array("coefficients", coefficients)
     if potential.ndim != 1 or len(potential) < 3:
@@ -38,7 +41,11 @@ def gradient_system(coefficients: Sequence[float] = (0, 0, 0.5, 0, 0.25)) -> SDE
 
 
 def ornstein_uhlenbeck(rates: Sequence[float] = (1.0,)) -> SDE:
-    """du/dt + rates·u = η, whose densities are Gaussian and known exactly."""
+    """du/dt + rates·u = η, whose densities are Gaussian and known exactly.
+
+    Args:
+        rates: The rate of decay of each unknown.
+    """
     linear = np.ravel(finite_array("rates", rates))
     return SDE(len(linear), lambda u: 0 * u, linear=linear)
 
@@ -46,8 +53,13 @@ def ornstein_uhlenbeck(rates: Sequence[float] = (1.0,)) -> SDE:
 def shell_model(shells: int = 8, viscosity: float = 0.05, forced: int = 2) -> SDE:
     """The Sabra model of L'vov and others, with k_n = 2ⁿ and unit complex noise on the first `forced` shells:
 
-    du_n/dt = i k_n (2 u_(n+2) u*_(n+1) − u_(n+1) u*_(n−1)/2 + u_(n−1) u_(n−2)/4) − ν k_n² u_n + η_n.
-    It takes no forcing.
+    du_n/dt = i k_n (2 u_(n+2) u*_(n+1) − u_(n+1) u*_(n−1)/2 + u_(n−1) u_(n−2)/4) − ν k_n² u_n + η_n. It takes no
+    forcing.
+
+    Args:
+        shells: The number of shells, from 3 to 40.
+        viscosity: The viscosity ν.
+        forced: The number of shells that have a noise.
     """
     shells = count("shells", shells, 3, 40)
     text = (

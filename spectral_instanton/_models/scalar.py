@@ -15,6 +15,11 @@ def burgers(points: Points = 64, viscosity: float = 1.0, length: float = tau) ->
     """u_t + u u_x − ν u_xx = η.
 
     With ν = 1, `mexican_hat()` and T = 1, 64 points and 1000 steps resolve gradients down to about −20.
+
+    Args:
+        viscosity: The viscosity ν.
+
+    The other arguments are those of `Grid`.
     """
     return kdv(points, viscosity, 0.0, length)
 
@@ -23,6 +28,12 @@ def kdv(points: Points = 256, viscosity: float = 0.04, dispersion: float = 0.04,
     """u_t + u u_x − ν u_xx + κ u_xxx = η, with κ = `dispersion`.
 
     The defaults, with `flat_band(1)`, T = 1 and 4000 steps, resolve wave heights up to about 8.
+
+    Args:
+        viscosity: The viscosity ν.
+        dispersion: The coefficient κ.
+
+    The other arguments are those of `Grid`.
     """
     parameters = {"nu": non_negative("viscosity", viscosity), "kappa": real("dispersion", dispersion)}
     text = "dt(u) + u*dx(u) + kappa*dx(u, 3) = nu*lap(u) + eta"
@@ -30,7 +41,13 @@ def kdv(points: Points = 256, viscosity: float = 0.04, dispersion: float = 0.04,
 
 
 def heat(points: Points = 64, viscosity: float = 1.0, dimension: int = 1, length: float = tau) -> SPDE:
-    """u_t − ν Δu = η, whose densities are known exactly."""
+    """u_t − ν Δu = η, whose densities are known exactly.
+
+    Args:
+        viscosity: The diffusivity ν.
+
+    The other arguments are those of `Grid`.
+    """
     parameters = {"nu": non_negative("viscosity", viscosity)}
     return equations(
         "dt(u) = nu*lap(u) + eta", points=points, dimension=dimension, length=length, parameters=parameters
@@ -38,7 +55,13 @@ def heat(points: Points = 64, viscosity: float = 1.0, dimension: int = 1, length
 
 
 def kuramoto_sivashinsky(points: Points = 64, hyperviscosity: float = 1.0, length: float = 22.0) -> SPDE:
-    """u_t + u u_x + u_xx + μ u_xxxx = η, with μ = `hyperviscosity`. Modes with μk² < 1 grow, so keep T short."""
+    """u_t + u u_x + u_xx + μ u_xxxx = η, with μ = `hyperviscosity`. Modes with μk² < 1 grow, so keep T short.
+
+    Args:
+        hyperviscosity: The coefficient μ.
+
+    The other arguments are those of `Grid`.
+    """
     text, parameters = (
         "dt(u) + u*dx(u) + dx(u, 2) + mu*dx(u, 4) = eta",
         {"mu": positive("hyperviscosity", hyperviscosity)},
@@ -49,7 +72,14 @@ def kuramoto_sivashinsky(points: Points = 64, hyperviscosity: float = 1.0, lengt
 def kpz(
     points: Points = 64, viscosity: float = 1.0, coupling: float = 1.0, dimension: int = 1, length: float = tau
 ) -> SPDE:
-    """h_t − ν Δh − (λ/2) |∇h|² = η, with λ = `coupling`. It needs a smooth forcing, such as `mexican_hat()`."""
+    """h_t − ν Δh − (λ/2) |∇h|² = η, with λ = `coupling`. It needs a smooth forcing, such as `mexican_hat()`.
+
+    Args:
+        viscosity: The surface tension ν.
+        coupling: The coefficient λ.
+
+    The other arguments are those of `Grid`.
+    """
     parameters = {"nu": non_negative("viscosity", viscosity), "coupling": real("coupling", coupling)}
     text = "dt(u) = nu*lap(u) + coupling/2*dot(grad(u), grad(u)) + eta"
     return equations(text, points=points, dimension=dimension, length=length, parameters=parameters)
@@ -61,6 +91,12 @@ def allen_cahn(
     """u_t − ν Δu − r u + u³ = η, with ν = `diffusivity` and r = `growth`. For r > 0, start at u = ±√r.
 
     The cube is formed on the grid itself. As text it would be formed on a finer one, and give slightly other numbers.
+
+    Args:
+        diffusivity: The coefficient ν.
+        growth: The growth rate r of the uniform state u = 0.
+
+    The other arguments are those of `Grid`.
     """
     nu, rate = non_negative("diffusivity", diffusivity), real("growth", growth)
     grid = Grid(points, dimension=dimension, length=length)
@@ -73,6 +109,12 @@ def cahn_hilliard(
     """u_t = Δ(u³ − r u − κ Δu) + ∇·η, with r = `growth` and κ = `stiffness`. The mean is conserved.
 
     The uniform state is stable while r < κ (2π/L)². With `flat_band(amplitude=2)` the noise is thermal.
+
+    Args:
+        stiffness: The coefficient κ, which sets the width of an interface.
+        growth: The coefficient r, which drives the separation of phases.
+
+    The other arguments are those of `Grid`.
     """
     parameters = {"kappa": positive("stiffness", stiffness), "r": real("growth", growth)}
     noise = " + ".join(
@@ -92,7 +134,12 @@ def ginzburg_landau(
 ) -> SPDE:
     """u_t = r u + (1 + ib) Δu − (1 + ic) |u|² u + η₁ + iη₂.
 
-    r = `growth`, b = `dispersion` and c = `frequency_shift`.
+    Args:
+        growth: The growth rate r.
+        dispersion: The linear dispersion b.
+        frequency_shift: The nonlinear shift c.
+
+    The other arguments are those of `Grid`.
     """
     parameters = {
         "r": real("growth", growth),
@@ -106,7 +153,14 @@ def ginzburg_landau(
 def nonlinear_schrodinger(
     points: Points = 64, focusing: float = 1.0, damping: float = 0.1, dimension: int = 1, length: float = tau
 ) -> SPDE:
-    """i u_t + Δu/2 + g |u|² u + iγ u = i (η₁ + iη₂), with g = `focusing` and γ = `damping`."""
+    """i u_t + Δu/2 + g |u|² u + iγ u = i (η₁ + iη₂), with g = `focusing` and γ = `damping`.
+
+    Args:
+        focusing: The coefficient g. A negative one defocuses.
+        damping: The rate γ.
+
+    The other arguments are those of `Grid`.
+    """
     parameters = {"g": real("focusing", focusing), "gamma": non_negative("damping", damping)}
     text = "1j*dt(u) + lap(u)/2 + g*abs(u)**2*u + 1j*gamma*u = 1j*(eta1 + 1j*eta2)"
     return equations(text, points=points, dimension=dimension, length=length, parameters=parameters, complex=["u"])

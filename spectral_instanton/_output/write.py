@@ -110,10 +110,16 @@ def save(
     overwrite: bool = False,
     comm: Any = None,
 ) -> None:
-    """Write results.h5, the tables and the figures, as a run does. Under MPI the first rank writes.
+    """Write results.h5, the tables and the figures, as a run does.
 
-    `noise` lists the ε for the densities (by default those of the results, or 1), and `samples` adds Monte
-    Carlo results. Earlier results in the directory are replaced only with `overwrite`.
+    Args:
+        results: What `solve`, `transition` or `load` returned.
+        directory: Where to write. It must not be the directory of a run.
+        noise: The noise strengths ε for the densities or rates; by default those of the results, or 1.
+        samples: Monte Carlo results to write and draw with them.
+        figures: Whether to draw the figures.
+        overwrite: Whether earlier results in the directory may be replaced.
+        comm: The MPI communicator, by default all ranks that the launcher started. Its first rank writes.
     """
     strengths = results.noise or [1.0] if noise is None else np.ravel(noise).tolist()
     strengths = [checks.positive("noise", value) for value in strengths]

@@ -154,9 +154,13 @@ def _gridless(
 class SDE(Equation):
     """du/dt + linear·u + drift(u) = η for u in R^size. Note the sign: a positive drift slows u down.
 
-    `drift` takes an array of `size` values and returns as many; its derivatives are derived and compiled.
-    `linear` holds rates, or a matrix, and is integrated exactly. `observables` names functions of u, and
-    `symmetries` lists antisymmetric generators of rotations that leave the equation unchanged.
+    Args:
+        size: The number of unknowns.
+        drift: A function that takes an array of `size` values and returns as many. Its derivatives are derived and
+            compiled.
+        linear: One rate, a rate for each unknown, or a matrix. This term is integrated exactly.
+        observables: Functions of u by name, which a `Problem` can then ask for.
+        symmetries: Antisymmetric matrices that generate rotations which leave the equation unchanged.
     """
 
     def __init__(
@@ -175,8 +179,15 @@ class SDE(Equation):
 class CustomEquation(Equation):
     """An SDE from hand-written Python operators on vectors, for a drift that cannot be traced.
 
-    With n = `drift`: `tangent(u, v)` is ∇n v, `adjoint(u, p)` is ∇nᵀp, and `hessian(u, p, v)` is
-    (∇∇n, p) v. Test them with `check_derivatives`. The other arguments are those of `SDE`.
+    Test the operators with `check_derivatives`.
+
+    Args:
+        drift: The function n(u), in du/dt + linear·u + n(u) = η.
+        tangent: The function of (u, v) that gives ∇n v.
+        adjoint: The function of (u, p) that gives ∇nᵀp.
+        hessian: The function of (u, p, v) that gives (∇∇n, p) v.
+
+    The other arguments are those of `SDE`.
     """
 
     def __init__(

@@ -142,11 +142,19 @@ def mexican_hat(
     fields: Sequence[int] | None = None,
     mean: bool | None = None,
 ) -> Forcing:
-    """χ̂(k) = amplitude (2π)^(D/2) ℓ^(D+2) k² exp(−k²ℓ²/2) for k_min ≤ |k| ≤ k_max, with ℓ = `length`.
+    """The smooth forcing χ̂(k) = (2π)^(D/2) ℓ^(D+2) k² exp(−k²ℓ²/2), in D dimensions.
 
-    The convention is χ(x) = L^(−D) Σ χ̂(k) e^(ikx), and k = 0 is forced only with `mean`. `fields` lists
-    the components (the vectors, if solenoidal) that are forced, independently; by default all are. Between walls,
-    the eigenfunctions of −Δ take the place of the waves, and k² is their eigenvalue.
+    The convention is χ(x) = L^(−D) Σ χ̂(k) e^(ikx). Between walls, the eigenfunctions of −Δ take the place of the
+    waves, and k² is their eigenvalue.
+
+    Args:
+        length: The correlation length ℓ.
+        amplitude: A factor on χ̂, and so on the variance of the forcing.
+        k_min: Only modes with at least this wavenumber are forced.
+        k_max: Only modes with at most this wavenumber are forced.
+        fields: The indices of the components (of the vectors, if solenoidal) that are forced, independently. By default
+            all are.
+        mean: Whether the mode k = 0 is forced. By default it is not, and there is a warning if that may matter.
     """
     scale = np.float64(checks.positive("length", length))
 
@@ -166,7 +174,10 @@ def flat_band(
     fields: Sequence[int] | None = None,
     mean: bool | None = None,
 ) -> Forcing:
-    """χ̂(k) = amplitude for k_min ≤ |k| ≤ k_max. See `mexican_hat` for the conventions."""
+    """The forcing with χ̂(k) = amplitude for k_min ≤ |k| ≤ k_max. Without a k_max it is white in space.
+
+    The arguments are those of `mexican_hat`.
+    """
     return homogeneous(lambda k: 1.0, amplitude, k_min, k_max, fields, mean, "flat")
 
 
@@ -211,9 +222,12 @@ def _semi_definite(matrix: Array) -> Array:
 
 
 def covariance(matrix: ArrayLike, *, amplitude: float = 1.0) -> Forcing:
-    """χ as a symmetric positive semi-definite matrix, or as its diagonal. It may be singular.
+    """The forcing with a given covariance matrix χ.
 
-    For an equation on a grid, the matrix holds χ between all pairs of components and grid points.
+    Args:
+        matrix: A symmetric positive semi-definite matrix, or its diagonal. It may be singular. For an equation on a
+            grid, it holds χ between all pairs of components and grid points.
+        amplitude: A factor on χ.
     """
     given, amplitude = np.atleast_1d(finite_array("the covariance", matrix)), checks.positive("amplitude", amplitude)
     if given.ndim > 2 or given.shape != given.shape[:1] * given.ndim:

@@ -23,13 +23,16 @@ from .tracing import trace
 
 
 class Observable(Portable):
-    """The quantity whose density is wanted: `function` of some values of the final state.
+    """The quantity whose density is wanted: a function of some values of the final state.
 
-    For an SDE, those values are u itself, or the matrix `inner` times u.
-    On a grid they are the fields IFFT[`inner`·u] (see `SPDE`),
-    taken at the origin, or at the position or positions `at` (all fields of the first, then of the next).
-    With `mean`, the result of `function` is averaged over the box instead. `function` returns one number
-    or several; without it, the values themselves are the observable.
+    Args:
+        function: It takes those values, and returns one number or several. Without it, the values themselves are the
+            observable.
+        inner: What makes the values from u; by default they are u itself. For an SDE it is a matrix. On a grid it is a
+            Fourier multiplier as in `SPDE`, and the values are the fields IFFT[inner·u].
+        at: The position at which the fields are taken, by default x = 0. With several positions, the values are all
+            fields at the first, then all at the next.
+        mean: Whether the result of `function` is averaged over the box instead.
     """
 
     doubts: tuple[str, ...] = ()

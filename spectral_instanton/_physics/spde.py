@@ -114,15 +114,22 @@ class FieldForm(GridForm):
 class SPDE(Equation):
     """∂u/∂t + N(u) = η on a periodic grid, with N(u) = Λu + C·FFT[g(IFFT[B·u])].
 
-    Λ = `linear`, B = `inner` and C = `outer` are Fourier multipliers: numbers, nested lists, or functions
-    of k that return those. k is an array of wavenumbers, with a first axis for the direction if there
-    are several. Λ has one entry, one a component, or is a matrix. B has a row for each argument of g = `pointwise`,
-    and C a column for each of its results. g takes a single value, or an array if there are several.
+    Λ, B and C are Fourier multipliers: numbers, nested lists, or functions of k that return those. k is an array of
+    wavenumbers, with a first axis for the direction if there are several.
 
-    With `solenoidal`, each `grid.dimension` consecutive components form a divergence-free vector, and N
-    is projected accordingly. `symmetries` lists antisymmetric generators of rotations among the components
-    (among the vectors, if solenoidal); translations need not be listed. Products up to this `degree` are free of
-    aliasing.
+    Args:
+        grid: The box and its points.
+        linear: Λ, which has one entry, one for each component, or is a matrix. It is integrated exactly.
+        pointwise: g, which takes a single value, or an array if there are several.
+        inner: B, which has a row for each argument of g.
+        outer: C, which has a column for each result of g.
+        components: The number of real fields in u.
+        solenoidal: Whether each `grid.dimension` consecutive components form a divergence-free vector. N is then
+            projected accordingly.
+        observables: Observables by name, which a `Problem` can then ask for.
+        symmetries: Antisymmetric generators of rotations among the components (among the vectors, if solenoidal).
+            Translations need not be listed.
+        degree: Products up to this degree are free of aliasing.
     """
 
     form: GridForm

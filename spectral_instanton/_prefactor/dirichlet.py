@@ -75,7 +75,10 @@ def _factor(determinant: Determinant, instanton: Instanton, jacobians: Array, al
 
 
 def block_tridiagonal(instanton: Instanton, alpha: float = 1.0) -> DirichletFactor:
-    """By block elimination of the discrete second variation. Its step error is of first order."""
+    """The Dirichlet part of the prefactor, by block elimination of the discrete second variation.
+
+    Its step error is of first order. The arguments are those of `gelfand_yaglom`.
+    """
     instanton = _on_even_steps(instanton)
     chi, jacobians, hessians = _matrices(instanton)
     inverse, dt, identity = _inverse(chi, alpha), instanton.level.mesh.lengths[0], np.eye(len(chi))
@@ -91,7 +94,13 @@ def block_tridiagonal(instanton: Instanton, alpha: float = 1.0) -> DirichletFact
 
 
 def gelfand_yaglom(instanton: Instanton, alpha: float = 1.0) -> DirichletFactor:
-    """By the paper's second-order equation for Y, with Y(−T) = 0 and Y′(−T) = χ."""
+    """The Dirichlet part of the prefactor, by the second-order equation for Y with Y(−T) = 0 and Y′(−T) = χ.
+
+    Args:
+        instanton: That of a system with at most 32 unknowns and additive white noise of an invertible χ.
+        alpha: Where in a step the drift of the path integral is taken, from 0 (Itô) to 1. The sum `log_dirichlet` does
+            not depend on it.
+    """
     instanton = _on_even_steps(instanton)
     chi, jacobians, hessians = _matrices(instanton)
     inverse, beta, times = _inverse(chi, alpha), 1 - alpha, instanton.times
@@ -123,7 +132,11 @@ def gelfand_yaglom(instanton: Instanton, alpha: float = 1.0) -> DirichletFactor:
 
 
 def radon_matrices(instanton: Instanton) -> tuple[Array, Array]:
-    """δU and δP of the Radon form without restarts, at `instanton.times`: each is (steps + 1, d, d)."""
+    """δU and δP of the Radon form Q = δU δP⁻¹ without restarts, at `instanton.times`: each is (steps + 1, d, d).
+
+    Args:
+        instanton: That of a system with at most 32 unknowns and additive white noise.
+    """
     wanted, instanton = instanton.times, _on_even_steps(instanton)
     chi, jacobians, hessians = _matrices(instanton)
     times, size = instanton.times, len(chi)

@@ -39,8 +39,12 @@ def _inverse_form(expansion: Expansion, normals: Array, gradients: Array) -> Arr
 def fluctuation_variance(instanton: Instanton, times: ArrayLike, observable: Any = None) -> Array:
     """Var O(u(t)) / ε among the paths that reach the target, as (times, values), for small ε.
 
-    O is the problem's own observable unless another is given. Times are rounded to the nearest of given steps.
     Motion along zero modes is not counted.
+
+    Args:
+        instanton: A minimum whose status is "ok".
+        times: The times t in [−T, 0]. Given steps round each to the nearest.
+        observable: O, in any form that a `Problem` takes. By default it is the problem's own.
     """
     require_ok(instanton)
     level = instanton.level

@@ -144,7 +144,11 @@ def _started(out: Path) -> Iterator[tuple[dict[str, Any], Any]]:
 
 
 def load_study(path: str | Path) -> list[tuple[dict[str, Any], Any]]:
-    """The varied values and the results of every run of a study that has started, in the study's order."""
+    """The varied values and the results of every run of a study that has started, in the study's order.
+
+    Args:
+        path: The directory of the study's results.
+    """
     if read_index(user_path(path)) is None:
         raise InputError(f"there is no study at {path}")
     return [(run["values"], results) for run, results in _started(user_path(path))]

@@ -88,13 +88,23 @@ def equations(
 ) -> Any:
     """An SPDE from text such as "dt(u) + u*dx(u) = nu*lap(u) + eta", or without `points` an SDE.
 
-    The unknowns are the names under dt. Names that start with eta are independent noises, and other lines are
-    definitions, div(u) = 0, or conditions at the walls of one axis, such as "u(x=0) = 1" (see docs/walls.md).
-    `parameters` gives numbers, lists for vectors, and on a grid NumPy arrays for fields.
-    `vectors` and `complex` list the unknowns that are; without a grid, `vectors` gives each its number of entries.
-    `calculus` must be "ito" or "stratonovich" if the state multiplies a noise.
-    The box starts at `origin`, by default 0, and observables are taken at x = 0 wherever that lies in it.
-    `observables` names expressions. docs/equations.md has the operators and the limits.
+    The unknowns are the names under dt, and names that start with eta are independent noises. The operators and the
+    limits are in docs/equations.md.
+
+    Args:
+        equations: One line, or a list of lines. A line is an equation, a definition, div(u) = 0, or a condition at a
+            wall such as "u(x=0) = 1"; see docs/walls.md.
+        origin: The lower end of the box, by default 0. Observables are taken at x = 0, wherever that lies in the box.
+        dimension: The number of axes. By default it is the length of a list of points or lengths, or else the number of
+            axes that the text uses.
+        parameters: Values by name: numbers, formulas of numbers, lists for vectors and matrices, and on a grid NumPy
+            arrays for fields.
+        vectors: The unknowns that are vectors. In an SDE, a dictionary gives each its number of entries.
+        complex: The unknowns that are complex.
+        calculus: "ito" or "stratonovich". It is required if the state multiplies a noise.
+        observables: Expressions by name, which a `Problem` can then ask for.
+
+    The other arguments are those of `Grid`.
     """
     lines = tuple(_names("equations", equations))
     checks.count("the number of equations", len(lines), 1, MAX_LINES)

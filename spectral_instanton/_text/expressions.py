@@ -139,9 +139,14 @@ def _is_a_label(equation: Equation, name: str, after: str | None = None) -> bool
 
 
 def observable(equation: Equation, name: str | Sequence[str], **options: Any) -> Observable:
-    """A built-in observable with options, such as `observable(equation, "increment", separation=0.5)`.
+    """An observable with options, such as `observable(equation, "increment", separation=0.5)`.
 
-    Or an expression of the unknowns, such as "dx(u)" or "mean(u**2)", or a list of them. Its one option is `at`.
+    Args:
+        equation: The equation whose state is observed.
+        name: A built-in observable; or an expression of the unknowns, such as "dx(u)" or "mean(u**2)", or a list of
+            them.
+        options: Those of a built-in observable are listed in docs/run-file.md. An expression has only `at`, the
+            position at which it is taken.
     """
     if isinstance(name, str) and _is_a_label(equation, name):
         label = ", ".join([repr(name), *(f"{key}={value!r}" for key, value in options.items())])
@@ -276,10 +281,14 @@ def spectrum(
     mean: bool | None = None,
     parameters: Mapping[str, float] | None = None,
 ) -> Forcing:
-    """χ̂ from an expression, a function, or rows (|k|, χ̂): linear between them, and zero outside them.
+    """The forcing with a spectrum χ̂ of your own.
 
-    An expression may use k, kx, ky, kz and the `parameters`. A function is one of |k|, or one of the wavevector if it
-    uses the components k[0], k[1], … See `mexican_hat` for the conventions.
+    Args:
+        values: An expression of k, kx, ky and kz; a function of |k|, or of the wavevector if it uses the components
+            k[0], k[1], …; or rows (|k|, χ̂), between which the spectrum is linear and outside which it is zero.
+        parameters: The values of further names in an expression.
+
+    The other arguments are those of `mexican_hat`.
     """
     if isinstance(values, str):
         shape = _spectrum_of(
