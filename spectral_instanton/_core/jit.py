@@ -28,7 +28,7 @@ from .callbacks import view as view
 from .code_cache import attach_cache
 from .fingerprint import fingerprint
 from .jit_pipeline import ForInlining, ToMachineCode
-from .jit_types import Vector, layout, numba_type
+from .jit_types import Vector, layout, numba_type, types_of
 from .memory import collector_paused
 
 # Fused and reordered arithmetic is allowed; assuming finite numbers is not, since blow-ups must show.
@@ -156,10 +156,19 @@ def entry(function: Callable[..., Any]) -> Callable[..., Any]:
     def dispatcher() -> Any:
         return _compile(function, nogil=True)
 
+    # The code itself, by the types of arguments that the dispatcher has accepted before.
+    direct: dict[Any, Callable[..., Any]] = {}
+
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
+        kinds = types_of(arguments)
         try:
-            return dispatcher()(*arguments)
+            if kinds in direct:
+                return direct[kinds](*arguments)
+            result = dispatcher()(*arguments)
+            (compiled,) = dispatcher().overloads.values()
+            direct[kinds] = compiled.entry_point
+            return result
         finally:
             raise_failure()
 

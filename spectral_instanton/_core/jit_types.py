@@ -4,9 +4,11 @@ numba passes a tuple member by member, which for a whole time step is some two h
 reads them, references look the same.
 """
 
+import functools
 from typing import Annotated, Any, TypeVar, get_type_hints
 
 import numba
+import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
@@ -41,11 +43,13 @@ WordRows = Annotated[Array, types.uint64[:, ::1]]
 class _Reference(types.Type):
     def __init__(self, target: Any) -> None:
         self.target = target
+        # numba hashes types all the time, and would go through every member each time.
+        self._key = target.instance_class, layout(target)
         super().__init__(f"&{target.instance_class.__name__}")
 
     @property
     def key(self) -> Any:
-        return self.target
+        return self._key
 
 
 def numba_type(annotation: Any, outermost: bool = True) -> Any:
@@ -73,10 +77,42 @@ def _by_value(value: Any) -> Any:
     return numba.typeof(value)
 
 
+# One object for each list of types that has occurred, since a long list is slow to hash.
+_tokens: dict[Any, object] = {}
+
+
+class _KnowsItsTypes:
+    """numba takes twenty microseconds to go through the members of a time step. They never change, so once will do."""
+
+    @functools.cached_property
+    def member_types(self) -> object:
+        return _tokens.setdefault((type(self), types_of(self)), object())
+
+    def __getstate__(self) -> None:
+        """The arrays of a copy may be of other types, such as read-only ones."""
+
+
 def by_reference(named_tuple: T) -> T:
     """Class decorator for a named tuple that Python hands to compiled code."""
-    typeof_impl.register(named_tuple)(lambda value, _: _Reference(_by_value(value)))
-    return named_tuple
+    names = {name: getattr(named_tuple, name) for name in ("__module__", "__qualname__", "__doc__")}
+    extended: Any = type(named_tuple.__name__, (named_tuple, _KnowsItsTypes), names)
+    typeof_impl.register(extended)(lambda value, _: _Reference(_by_value(value)))
+    return extended
+
+
+def _kind(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return type(value), value.dtype, value.ndim, value.flags.num
+    if isinstance(value, _KnowsItsTypes):
+        return value.member_types
+    if isinstance(value, tuple):
+        return type(value), types_of(value)
+    return type(value)
+
+
+def types_of(values: Any) -> Any:
+    """Equal for two lists of values only if compiled code can read them alike."""
+    return tuple(map(_kind, values))
 
 
 @register_model(_Reference)

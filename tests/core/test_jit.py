@@ -1,5 +1,6 @@
 """Our shortcuts through numba must not change what compiled code means."""
 
+import copy
 import importlib
 import itertools
 import pkgutil
@@ -75,10 +76,18 @@ def test_only_what_is_reached_is_compiled():
     assert out[0] == 9.5
 
 
-def test_members_of_other_types_are_refused():
-    for rows in (np.zeros((2, 3), "f4"), np.zeros((3, 2)).T, np.zeros(6)):
+def test_other_types_are_refused_also_after_a_good_call():
+    good = Whole(7, Part(False, np.ones((2, 3))), 0.5)
+    for whole in (good, good, copy.deepcopy(good), good._replace(count=np.int64(7))):
+        branches(whole, out := np.zeros(1))
+        assert out[0] == 7.5
+    read_only = np.frombuffer(bytes(48))
+    for rows in (np.zeros((2, 3), "f4"), np.zeros((3, 2)).T, np.zeros(6), read_only.reshape(2, 3)):
         with pytest.raises(TypeError):
-            branches(Whole(7, Part(False, rows), 0.5), np.zeros(1))
+            branches(good._replace(part=Part(False, rows)), np.zeros(1))
+    for out in (np.zeros(4)[::2], np.zeros((1, 1)), np.zeros(1, int), np.zeros(1, ">f8"), read_only, None):
+        with pytest.raises(TypeError):
+            branches(good, out)
 
 
 @pytest.mark.slow
