@@ -1,6 +1,7 @@
 """The command line. Heavy imports wait until the arguments are known to be right."""
 
 import argparse
+import atexit
 import gc
 import logging
 import math
@@ -9,6 +10,7 @@ import sys
 from collections.abc import Sequence
 
 from .._core.errors import ComputationError, InputError, StorageError
+from .._core.memory import collector_paused
 from .._core.progress import LogHandler
 from .._core.version import __version__
 from .stopping import StopRequest, seconds
@@ -75,12 +77,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         # BLAS would start a thread for every core on import. A run raises this if it is asked to.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Imports make many objects and no garbage, so the collector's passes over them are wasted.
-        gc.disable()
-        from .._core.parallel import team_for
-        from . import commands
+        with collector_paused():
+            from .._core.parallel import team_for
+            from . import commands
 
-        gc.freeze()
-        gc.enable()
+            gc.freeze()
+        # As are its last passes, when the process ends.
+        atexit.register(gc.freeze)
         team = team_for()
         request.listen()  # some MPI libraries install handlers of their own
         log.setLevel(logging.INFO if team.leads else logging.WARNING)
