@@ -26,6 +26,8 @@ _NEARLY_ALL = 0.995
 # A mode moves the final state if a field keeps this share of its largest response, which is sought at so many nodes.
 _STILL_MOVED = 0.3
 _NODES = 33
+# A path waits once its forcing has fallen to this share of its peak.
+_WAITING = 0.02
 # A fold is looked for if the noise moves the observable by less than this share of its size. It is one if the gradient
 # changes by this share within what is left of the miss.
 _WEAK_RESPONSE = 1e-3
@@ -54,6 +56,21 @@ def _is_time_shift(iterate: Iterate, mode: Array) -> bool:
     return bool(abs(np.vdot(mode[part], shift)) > _LIKE_A_SHIFT * norm(shift))
 
 
+def _strengths(iterate: Iterate, noise: Array) -> Array:
+    """Of the forcing in each step."""
+    discrete = iterate.path.discrete
+    forcing = discrete.by_step(noise)[:, : discrete.model.noise.rank]
+    return np.linalg.norm(forcing, axis=1) / np.sqrt(discrete.mesh.lengths)
+
+
+def _climbs_to_the_end(iterate: Iterate) -> bool:
+    """For a stationary density, whose target is known to lie before any barrier: whether the path never waits."""
+    if not iterate.level.accuracy.stationary:
+        return False
+    strengths = _strengths(iterate, iterate.noise)
+    return bool(strengths[strengths.argmax() :].min() >= _WAITING * strengths.max())
+
+
 def _moves_the_end(iterate: Iterate, mode: Array) -> bool:
     """Whether a mode still forces the path at its end, and leads to another final state.
 
@@ -61,7 +78,7 @@ def _moves_the_end(iterate: Iterate, mode: Array) -> bool:
     """
     discrete = iterate.path.discrete
     mesh = discrete.mesh
-    strengths = np.linalg.norm(discrete.by_step(mode)[:, : discrete.model.noise.rank], axis=1) / np.sqrt(mesh.lengths)
+    strengths = _strengths(iterate, mode)
     # An oscillating forcing may pass through zero just at the end, so look as far back as its own peak is wide.
     width = (strengths**2 @ mesh.lengths) / strengths.max() ** 2
     if strengths[mesh.times[1:] >= -width].max() < _STILL_MOVED * strengths.max():
@@ -137,7 +154,12 @@ def _of_the_second_variation(iterate: Iterate, orbit: Orbit, eigenvalue: float, 
     if eigenvalue <= NEAR_BIFURCATION:
         return passed("minimum", eigenvalue)
     if eigenvalue < 1 + _FREE_TIME and _is_time_shift(iterate, mode):
-        return _of_a_phase(eigenvalue) if _moves_the_end(iterate, mode) else _of_a_time_shift(eigenvalue)
+        if _moves_the_end(iterate, mode):
+            return _of_a_phase(eigenvalue)
+        if _climbs_to_the_end(iterate):
+            message = f"the path climbs so slowly that its timing is nearly free (eigenvalue {eigenvalue:.4f})"
+            return warning("minimum", message, _SMALL_NOISE, eigenvalue)
+        return _of_a_time_shift(eigenvalue)
     if eigenvalue > 1 + ZERO_MODE_MARGIN:
         message = f"this is a saddle (eigenvalue {eigenvalue:.4g}), and no minimum was found below it"
         return failure("minimum", "saddle", message, "raise instanton.starts or instanton.max_iterations", eigenvalue)
