@@ -19,6 +19,7 @@ from .optimisers import settle
 from .orbit import Orbit
 from .parity import Parities
 from .rays import along_the_ray
+from .rough_minimum import rough_eigenvalue
 from .search import Goal, Iterate, Search, Waypoint, waypoint_of
 from .second_variation import constraint_gradients, largest_eigenvalue
 from .verdict import describe
@@ -33,13 +34,6 @@ _PUSH = 0.1
 # Two modes with a larger cosine are one: the saddle has a single unstable direction.
 _SAME_MODE = 0.9999
 
-# If a path takes more microseconds than this, the minimum is first tested on about so many steps. That test stands if
-# its eigenvalue is below this, and if those steps change the action by less than this share.
-_COSTLY = 1e5
-_FEW_STEPS = 32
-_FAR_BELOW_ONE = 0.75
-_LIKE_ACTION = 0.03
-_ROUGH_RESIDUAL = 1e-2
 # A coarse automatic mesh cannot tell on which side of 1 an eigenvalue lies that is this near to it.
 _UNDECIDED = 0.15
 
@@ -81,39 +75,30 @@ class Branches:
         self._saddles: list[Instanton] = []
         self._losses: list[_Loss] = []
 
-    def _softest(self, iterate: Iterate, orbit: Orbit, turn: int) -> tuple[float, Array]:
+    def _softest(self, iterate: Iterate, gauges: Array, turn: int = 0) -> tuple[float, Array]:
         search = self._search
         expansion = Expansion(iterate.path, iterate.slope)
-        constrained = np.vstack([iterate.path.observable_gradient, orbit.gauges])
+        constrained = np.vstack([iterate.path.observable_gradient, gauges])
         parities = Parities(expansion, constrained, search.level.resources.sectors)
         # A new start for every test: the one that chose our way down from a saddle is orthogonal to the
         # zero modes that this choice creates.
         key = (search.options.seed, 2**30 + turn, len(self._known))
-        constraints = constraint_gradients(expansion, orbit.gauges)
+        constraints = constraint_gradients(expansion, gauges)
         return largest_eigenvalue(expansion, constraints, key, search.monitor, parities)
-
-    def _eigenvalue_on_few_steps(self, iterate: Iterate, orbit: Orbit) -> float | None:
-        """Far from 1, longer steps tell as much. None if they do not, or would save little."""
-        level = iterate.level
-        if level.accuracy.auto_steps or level.steps < 3 * _FEW_STEPS or level.planner.sample_time <= _COSTLY:
-            return None
-        mesh = dataclasses.replace(level.mesh.coarsened(level.steps // _FEW_STEPS), exponential=True)
-        try:
-            rough = settle(self._search, waypoint_of(iterate), level.with_mesh(mesh), _ROUGH_RESIDUAL)
-            if abs(rough.action - iterate.action) >= _LIKE_ACTION * iterate.action:
-                return None
-            eigenvalue = self._softest(rough, orbit, 0)[0]
-        except ComputationError:
-            return None
-        return eigenvalue if eigenvalue < _FAR_BELOW_ONE else None
 
     def _test(self, iterate: Iterate) -> _Tested:
         orbit = Orbit(iterate.path)
         if not self._search.options.check_minimum:
             return _Tested(iterate, orbit, math.nan, iterate.noise)
-        if (eigenvalue := self._eigenvalue_on_few_steps(iterate, orbit)) is not None:
+
+        def eigenvalue_of(rough: Iterate) -> float:
+            # A zero mode that the rough level does not know shows as an eigenvalue near 1, and is tested again.
+            gauges = Orbit(rough.path).gauges if len(orbit.gauges) else np.zeros((0, rough.path.final.size))
+            return self._softest(rough, gauges)[0]
+
+        if (eigenvalue := rough_eigenvalue(self._search, iterate, eigenvalue_of)) is not None:
             return _Tested(iterate, orbit, eigenvalue, iterate.noise)
-        return _Tested(iterate, orbit, *self._softest(iterate, orbit, 0))
+        return _Tested(iterate, orbit, *self._softest(iterate, orbit.gauges))
 
     def _test_on_shorter_steps(self, iterate: Iterate) -> _Tested:
         level = with_steps(iterate.level, iterate.level.mesh.halved.halved.halved)
@@ -161,7 +146,7 @@ class Branches:
             fruitless = 0 if len(self._known) > known else fruitless + 1
             if fruitless == _PATIENCE or any(minimum.status == "zero-mode" for minimum in self.minima):
                 break
-            mode = self._softest(saddle.iterate, saddle.orbit, turn)[1]
+            mode = self._softest(saddle.iterate, saddle.orbit.gauges, turn)[1]
             if turn == 1 and abs(mode @ saddle.mode) > _SAME_MODE:
                 break
         self._losses += [_Loss(saddle.iterate.action, error) for error in errors]

@@ -56,8 +56,9 @@ _GUESSES_FOR_EACH_MINIMUM = 5
 _LOW_GUESS = 0.35
 _UNEVEN_RESPONSE = 4.0
 
-# The longest step of a descent, relative to the noise, and the distance from a known minimum at which it is given up.
-_STRIDE = 0.2
+# The longest step of a descent, relative to the noise: where it must keep to a narrow valley, and elsewhere.
+_SHORT_STRIDE, _LONG_STRIDE = 0.2, 0.5
+# A descent is given up at this distance from a known minimum.
 _ARRIVED = 0.12
 # Beyond this eigenvalue minima lie in a flat valley, and those within this share of the action are all one.
 _FLAT = 0.98
@@ -144,12 +145,12 @@ class Scout:
     def _is_near_a_known(self, level: Level, noise: Array, reach: float = NEAR) -> bool:
         return self._known.has_near(Waypoint(self._target, noise, level), reach)
 
-    def _descend(self, level: Level, start: Array) -> None:
+    def _descend(self, level: Level, start: Array, stride: float) -> None:
         def has_arrived(noise: Array) -> bool:
             return self._is_near_a_known(level, noise, _ARRIVED)
 
         self.descents += 1
-        goal = Goal(level, self._target, start, self._search.tolerance, stride=_STRIDE, is_known=has_arrived)
+        goal = Goal(level, self._target, start, self._search.tolerance, stride=stride, is_known=has_arrived)
         try:
             found = lbfgs(self._search, goal)
         except ComputationError:
@@ -201,7 +202,7 @@ class Scout:
             for found in along_the_ray(self._search, Waypoint(self._target, orbit.path.noise, level), _RAY):
                 self._keep_if_new(found)
             for noise in self._images_to_try(orbit):
-                self._descend(level, noise)
+                self._descend(level, noise, _SHORT_STRIDE)
 
     # From samples
 
@@ -286,7 +287,7 @@ class Scout:
                 continue
             tried.append(guess)
             self._fruitless += 1
-            self._descend(level, self._start_from(sample, length))
+            self._descend(level, self._start_from(sample, length), _SHORT_STRIDE if self._rugged else _LONG_STRIDE)
             self._follow_up()
             if self._fruitless >= PATIENCE_AMONG_RIVALS and self._has_guessed_enough():
                 self.is_finding = False

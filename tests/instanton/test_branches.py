@@ -6,6 +6,7 @@ from helpers import METHODS, OPTIMISERS, burgers, ou_variance, pitchfork, two_mo
 from scipy.special import logsumexp
 
 import spectral_instanton as si
+from spectral_instanton._instanton import rough_minimum
 from spectral_instanton._instanton.search import SearchOptions
 from spectral_instanton._instanton.survey import Survey
 from spectral_instanton._physics.symmetry import lattice_basis
@@ -151,3 +152,22 @@ def test_one_minimum_on_two_rough_meshes_is_no_competitor():
     survey = Survey(si.Problem(equation, si.mexican_hat(), "dx(u)", steps="auto").level, SearchOptions())
     survey.look(np.linspace(-30, 10, 41)[:, None], 0.0, keep_main=False)
     assert "descents at 8 targets" in str(survey.finding) and not survey.at(np.array([4.0]))
+
+
+@pytest.mark.parametrize(("target", "is_rough"), [(-3, True), (-60, False)])
+def test_the_minimum_is_tested_on_a_smaller_grid_only_where_that_holds_the_path(monkeypatch, target, is_rough):
+    problem = burgers(96, 300)
+    exact = si.find_instanton(problem, target, survey=False).eigenvalue
+    monkeypatch.setattr(rough_minimum, "_COSTLY_GRID", 0)
+    cheap = si.find_instanton(problem, target, survey=False).eigenvalue
+    assert (cheap != exact) == is_rough and cheap == pytest.approx(exact, abs=0.03)
+
+
+def test_a_smaller_grid_passes_no_saddle(monkeypatch):
+    """The energy of v drives u, which pays beyond a threshold."""
+    equation = si.equations(["dt(u) = -u + v**2 + eta1", "dt(v) = lap(v) + eta2"], points=64)
+    problem = si.Problem(equation, si.flat_band(1, mean=True), "mean(u)", steps=20)
+    exact = si.find_instanton(problem, 2, survey=False)
+    monkeypatch.setattr(rough_minimum, "_COSTLY_GRID", 0)
+    assert np.abs(exact.fields["v"]).max() > 0.1
+    assert si.find_instanton(problem, 2, survey=False).action == pytest.approx(exact.action)
