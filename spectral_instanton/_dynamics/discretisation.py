@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array, aligned_zeros, writable
-from .._spectral.transform import fields_of
+from .._physics.pointwise import HandWritten
+from .._spectral.transform import NO_MULTIPLIER, NO_TRANSFORM, fields_of
 from . import sweeps
 from .level import Level
 from .nonlinear_part import Nonlinearity
@@ -26,21 +27,28 @@ class Tape:
 
 
 class Discretisation:
-    """The random input is one flat vector of standard normals, with `rank` of them for each step."""
+    """The random input is one flat vector of standard normals, with `rank` of them for each step.
 
-    def __init__(self, level: Level) -> None:
+    `operators` on whole states take the place of the model's nonlinearity, if they are given.
+    """
+
+    def __init__(self, level: Level, operators: HandWritten | None = None) -> None:
         self.level, self.model, self.mesh, self.planner = level, level.model, level.mesh, level.planner
         model, lanes = self.model, self.planner.lanes
         self.space, self.size, self.steps, self.rank = model.space, model.space.size, self.mesh.steps, model.rank
         self.noise_size = self.steps * self.rank
-        transform, function = self.space.transform(level.resources.threads), model.pointwise
+        transform = self.space.transform(level.resources.threads)
         self.observable = model.observable.using(transform)
+        function = operators or model.pointwise
+        multipliers = model.inner, model.outer
+        if operators:
+            transform = NO_TRANSFORM
+            multipliers = NO_MULTIPLIER, NO_MULTIPLIER
         inputs, outputs = function.inputs * transform.points, function.outputs * transform.points
         kernels, self._kept_alive = function.kernels()
         nonlinear = Nonlinearity(
             transform,
-            model.inner,
-            model.outer,
+            *multipliers,
             inputs,
             outputs,
             **kernels,

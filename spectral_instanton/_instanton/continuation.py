@@ -13,7 +13,7 @@ from .._dynamics.path import Path
 from .._dynamics.start import require_defined_start
 from .adaptation import adapted, free_path, with_first_widths, with_steps
 from .lbfgs import lbfgs
-from .optimisers import OPTIMISERS, TRUST, settle
+from .optimisers import TRUST, optimise, settle
 from .search import Goal, Iterate, Search, Waypoint, blow_up, unreachable, waypoint_of
 
 _PREDICTOR_POINTS = 5
@@ -144,7 +144,7 @@ class Continuation:
             level = with_first_widths(search, known[-1][1].level, guess)
             goal = Goal(level, aim, guess, tolerance, TRUST * norm(guess))
             try:
-                found = OPTIMISERS[search.options.method](search, goal)
+                found = optimise(search, goal)
                 close = norm(found.noise - guess) < goal.radius / 3
                 found = adapted(search, found, tolerance)
             except ComputationError as error:

@@ -1,8 +1,11 @@
 """The optimisers by name, and the way from a good guess to a stationary point."""
 
+import dataclasses
+
 from .._core.arrays import Array, norm
 from .._core.errors import ComputationError
 from .._dynamics.level import Level
+from .._dynamics.octant import on_an_octant
 from .chernykh_stepanov import chernykh_stepanov
 from .holding import converged, driven_by
 from .lbfgs import lbfgs
@@ -15,9 +18,18 @@ TRUST = 0.35
 _WITHOUT_FEEDBACK = 2e-3
 
 
+def optimise(search: Search, goal: Goal) -> Iterate:
+    """By the chosen optimiser: first on an octant of the box if the start has that symmetry, and then on the whole."""
+    optimiser = OPTIMISERS[search.options.method]
+    if octant := on_an_octant(search.discrete(goal.level), goal.start):
+        found = optimiser(search, dataclasses.replace(goal, shortcut=octant))
+        goal = dataclasses.replace(goal, start=found.noise)
+    return optimiser(search, goal)
+
+
 def _optimised(search: Search, level: Level, target: Array, noise: Array, tolerance: float) -> Iterate:
     try:
-        return OPTIMISERS[search.options.method](search, Goal(level, target, noise, tolerance, TRUST * norm(noise)))
+        return optimise(search, Goal(level, target, noise, tolerance, TRUST * norm(noise)))
     except ComputationError:
         return lbfgs(search, Goal(level, target, noise, tolerance))
 

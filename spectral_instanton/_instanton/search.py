@@ -134,6 +134,8 @@ class Goal:
     stride: float = 0.5
     is_known: Callable[[Array], bool] | None = None
     feedback: Feedback | None = None
+    # Another discretisation of the level, on which paths near the start cost less.
+    shortcut: Discretisation | None = None
 
     def check(self, noise: Array) -> None:
         if self.is_known is not None and self.is_known(noise):
@@ -176,7 +178,7 @@ class Search:
         state = {"target": goal.target, "noise": noise}
         self.monitor.checkpoint("search", lambda: state | goal.level.layout() if self.on_main_branch else {})
         self.gradients += 1
-        discrete = self.discrete(goal.level)
+        discrete = goal.shortcut or self.discrete(goal.level)
         return Iterate(
             HeldPath(discrete, noise, goal.feedback) if goal.feedback else Path(discrete, noise), goal.target
         )
