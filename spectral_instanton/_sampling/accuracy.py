@@ -32,7 +32,7 @@ _IF_GIVEN = {"steps": "raise time.steps", "points": "raise model.points"}
 FEWEST_STEPS = 16
 _MOST_PILOTS_FACTOR = 16
 # By dimension. In chaos no number of steps makes paths agree, and the search for one must end.
-_MOST_STEPS = (2**16, 2**16, 2**12, 2**11)
+_MOST_STEPS = (2**14, 2**16, 2**12, 2**11)
 _MOST_GRIDS, _MOST_WINDOWS = 10, 5
 # Grids converge faster than any power, so one that is this much finer shows nearly all of the error.
 _GRID_FACTOR = 1.3
@@ -151,6 +151,8 @@ class Gauge:
         """From as many pilots as it takes to tell whether any statistic changes by more than what `matters`."""
         cheap = lower.model.space.dimension < 2
         for factor in _MORE_PILOTS if self._thorough and cheap else _MORE_PILOTS[:-1]:
+            if factor > 1 and factor * upper.steps > 2 * _MOST_STEPS[lower.model.space.dimension]:
+                break
             found = _Difference.between(self._statistics(lower, factor), self._statistics(upper, factor))
             if (np.abs(found.change) <= matters).all() or (found.certain > matters).any():
                 break

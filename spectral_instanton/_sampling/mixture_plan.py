@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from .._core.arrays import Array
 from .._core.errors import ComputationError
@@ -81,7 +80,7 @@ class _Trial:
 
     def units(self, level: Level) -> Array:
         """A centre and a standard deviation, roughly."""
-        low, centre, high = weighted_quantiles(self.outcomes(level), ndtr(np.array([-1.0, 0.0, 1.0])))
+        low, centre, high = weighted_quantiles(self.outcomes(level), np.array([-1.0, 0.0, 1.0]))
         spread = (high - low) / 2 or np.abs(self.targets - centre).min(initial=math.inf)
         if not 0 < spread < math.inf:
             raise ComputationError("the observable does not vary: the forcing does not reach it", "unreachable")

@@ -1,7 +1,6 @@
 """Bins and finer cells for a distribution that may span many decades, in the observable as well as in probability."""
 
 import numpy as np
-from scipy.special import ndtr
 
 from .._core.arrays import Array
 from .._core.errors import InputError
@@ -44,7 +43,7 @@ def _subdivided(knots: Array, parts: int) -> Array:
 
 def partition(pilots: Outcomes, targets: Array, bin_width: float | None) -> Tally:
     """The knots are the ladder's targets and, since the core need not lie where they do, quantiles of the pilots."""
-    quantiles = weighted_quantiles(pilots, ndtr(np.arange(-4.0, 5.0)))
+    quantiles = weighted_quantiles(pilots, np.arange(-4.0, 5.0))
     knots = _thinned(np.unique(np.r_[targets, quantiles]))
     if len(knots) == 2:
         knots = _subdivided(knots, 2)

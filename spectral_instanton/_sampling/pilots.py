@@ -165,9 +165,10 @@ def moment_statistics(x: Array, weights: Array) -> Statistics:
         return Statistics(values, (terms - terms.mean(axis=0)) @ slopes.T, effective)
 
 
-def weighted_quantiles(outcomes: Outcomes, probabilities: Array, value: int = 0) -> Array:
-    """Of one value of the observable, over the finite pilots."""
-    readings = outcomes.readings[outcomes.finite, value]
+def weighted_quantiles(outcomes: Outcomes, deviations: Array) -> Array:
+    """Those that lie so many standard deviations from the mean of a Gaussian, over the finite pilots."""
+    probabilities = [math.erfc(-deviation / math.sqrt(2)) / 2 for deviation in deviations]
+    readings = outcomes.readings[outcomes.finite, 0]
     logarithms = outcomes.log_weights[outcomes.finite]
     weights = np.exp(logarithms - logarithms.max()).repeat(readings.shape[1])
     order = np.argsort(readings, axis=None)

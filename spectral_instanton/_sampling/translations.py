@@ -9,7 +9,6 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
 from .._core.arrays import Array
 from .._dynamics.discretisation import Discretisation
@@ -44,11 +43,13 @@ class _FourierSum:
 
     def __call__(self, coefficients: Array) -> Array:
         """From (terms, ...) to (..., points)."""
+        from scipy.fft import irfftn  # slow to import
+
         terms = coefficients.reshape(len(coefficients), -1)
         terms = np.where(self._mirrored[:, None], terms.conj(), terms)
         spectrum = (self._scatter @ terms).T.reshape(-1, *self._half)
         axes = range(1, 1 + len(self._lattice))
-        return scipy.fft.irfftn(spectrum, self._lattice, axes, norm="forward").reshape(*coefficients.shape[1:], -1)
+        return irfftn(spectrum, self._lattice, axes, norm="forward").reshape(*coefficients.shape[1:], -1)
 
 
 class Translations:
@@ -144,9 +145,11 @@ class Translations:
         numbers, labels = discrete.space.mode_numbers, discrete.model.labels
         if not len(numbers) or discrete.space.parts != 2 or labels.shape[1] < 2 + len(numbers):
             return Translations(discrete)
+        from scipy.fft import next_fast_len  # slow to import
+
         lattice = [1] * len(numbers)
         for axis, highest in enumerate(np.abs(numbers).max(axis=1).tolist()):
-            shifts = scipy.fft.next_fast_len(max(3 * highest + 1, fewest, _FEWEST_SHIFTS[len(numbers)]), real=True)
+            shifts = next_fast_len(max(3 * highest + 1, fewest, _FEWEST_SHIFTS[len(numbers)]), real=True)
             alone = tuple(shifts if other == axis else 1 for other in range(len(numbers)))
             with np.errstate(all="ignore"):
                 if highest and Translations(discrete, alone).holds_for(noise):
