@@ -11,6 +11,7 @@ from .._analysis.results import Results
 from .._instanton.instanton import Instanton
 from .._sampling.distribution import Distribution
 from .._transition import result as transitions
+from .._transition.times import PassageTimes
 from .._verification.check import Checks, check_row
 from .fields import AXES, axes_of, names_of, path_arrays
 from .hdf5 import field_axes
@@ -61,6 +62,11 @@ def dataset(subject: Any) -> xarray.Dataset:
     if isinstance(subject, transitions.Transition):
         summary = transitions.summary_of(subject)
         return _path(subject.arrays, summary) if subject.arrays else xarray.Dataset(attrs=_plain(summary))
+    if isinstance(subject, PassageTimes):
+        values = ("mean_time", "mean_time_error", "log_rate", "log_rate_error", "step_error", "ancestors")
+        attributes = {name: getattr(subject, name) for name in ("method", "samples", "repeats", "step", "warnings")}
+        columns = {name: ("noise", [getattr(subject, name)]) for name in values}
+        return xarray.Dataset(columns, {"noise": [subject.noise]}, _plain(attributes))
     if isinstance(subject, Density):
         targets = np.linspace(*subject.span, 1000)
         return xarray.Dataset(

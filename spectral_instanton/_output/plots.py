@@ -11,12 +11,13 @@ from .._core.errors import InputError
 from .._instanton.instanton import Instanton
 from .._sampling.distribution import Distribution
 from .._transition.result import Transition
+from .._transition.times import PassageTimes
 from .._verification.check import Checks
 from . import figures
 from .fields import path_arrays
 from .path_figures import draw_path
 from .sampled_figures import draw_checks, draw_distribution
-from .transition_figures import draw_arrhenius, shown_arrays
+from .transition_figures import draw_arrhenius, draw_times, shown_arrays
 
 
 def _results(axes: Any, results: Results, what: str = "pdf", noise: Any = None) -> None:
@@ -45,6 +46,8 @@ def plot(subject: Any, axes: Any, **options: Any) -> Any:
         _results(axes, subject, **options)
     elif isinstance(subject, Transition):
         _transition(axes, subject, **options)
+    elif isinstance(subject, PassageTimes):
+        draw_times(axes, [subject], **options)
     elif isinstance(subject, Instanton):
         draw_path([axes], path_arrays(subject), **options)
     elif isinstance(subject, Distribution):

@@ -6,6 +6,7 @@ from .._analysis.sweep import check_fit
 from .._core.memory import GIB
 from .._dynamics.planner import SEARCH_STAGES
 from .._prefactor.methods import METHODS, expected_sizes
+from .._transition.sampling import replicas_a_repeat, splitting_bytes
 from .setup import DensitySetup, TransitionSetup
 from .store import sampling_jobs
 
@@ -23,12 +24,27 @@ def _duration(microseconds: float) -> str:
     )
 
 
+def _describe_transition(setup: TransitionSetup) -> list[str]:
+    planner = setup.level.planner
+    bound = "at least " if setup.level.accuracy.auto_points else ""
+    sizes = f"{bound}{planner.size} unknowns, {planner.rank} forced directions"
+    lines = [
+        f"a transition with {sizes}; its work depends on the path",
+        *setup.level.model.setting.whole.summary,
+    ]
+    if setup.replicas:
+        each = replicas_a_repeat(setup.replicas, planner.size)
+        needed = planner.search_bytes + splitting_bytes(setup.replicas, planner.size)
+        lines.append(f"splitting: {-(-setup.replicas // each)} repeats of {each} replicas, which ranks share")
+        lines.append(
+            f"memory: {bound or 'about '}{needed / GIB:.3g} GiB a rank, of a budget of {planner.budget / GIB:.3g} GiB"
+        )
+    return [f"  {line}" for line in lines]
+
+
 def describe(setup: DensitySetup | TransitionSetup) -> list[str]:
     if isinstance(setup, TransitionSetup):
-        planner, summary = setup.level.planner, setup.level.model.setting.whole.summary
-        bound = "at least " if setup.level.accuracy.auto_points else ""
-        sizes = f"{bound}{planner.size} unknowns, {planner.rank} forced directions"
-        return [f"  a transition with {sizes}; its work depends on the path", *(f"  {line}" for line in summary)]
+        return _describe_transition(setup)
     level, planner, plan, settings = setup.level, setup.level.planner, setup.plan, setup.settings
     method, needed = check_fit(level, plan, 1)
     targets = _EXPECTED_TARGETS if setup.targets is None else len(np.unique(setup.targets, axis=0))

@@ -3,6 +3,7 @@
 import contextlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tomli_w
@@ -22,17 +23,19 @@ from .._core.spill import spilling_to
 from .._core.threads import limited_to
 from .._output.write import write_data, write_figures
 from .._sampling.distribution import Distribution
-from .._transition.result import PassageTimes, Transition
+from .._transition.result import Transition
+from .._transition.times import PassageTimes
 from .._verification.verify import stored_checks
 from .directory import prepare
 from .locks import locked
-from .sampling import draw_missing, draw_passages
+from .passages import TransitionRun
+from .sampling import draw_missing
 from .settings import RUN_FILE
 from .setup import DensitySetup, Setup, TransitionSetup
 from .stopping import EXIT_STOPPED
 from .store import Store, point_name, sampling_jobs
 from .verification import verify_missing
-from .watch import Checkpoints, Stop, StopsOnly, StoreLedger, effort_of
+from .watch import Stop, StopsOnly, StoreLedger, effort_of
 
 
 @dataclass
@@ -63,6 +66,7 @@ def _headline(results: Results | Transition) -> tuple[str, bool, list[str]]:
     if isinstance(results, Transition):
         line = f"transition: {results.status}; action {results.action:.7g}, log_prefactor {results.log_prefactor:.6g}"
         notes = [results.advice] * bool(results.advice) + [f"warning: {warning}" for warning in results.warnings]
+        notes += [f"note: {note}" for note in notes_of(results)]
         notes += [f"ε = {part.noise:g}: warning: {warning}" for part in results.samples for warning in part.warnings]
         return line, results.status == "ok", [f"  {note}" for note in notes]
     good, pending = results.status.count("ok"), results.status.count("pending")
@@ -79,9 +83,11 @@ def judge(results: Results | Transition) -> Outcome:
         values = [part.log_rate if isinstance(part, PassageTimes) else part.log_pdf for part in results.samples]
         complete &= drawn == wanted and not any(np.isnan(value).any() for value in values)
         line += f"; {drawn} of {wanted} samples"
-    if "verify" in results.settings and isinstance(results, Results):
+    if "verify" in results.settings:
         found = stored_checks(results)
-        complete &= len(found) == len(results) and all(check.agrees for check in found)
+        complete &= len(found) == (len(results) if isinstance(results, Results) else 1) and all(
+            check.agrees for check in found
+        )
         line += f"; {found.summary}"
     return Outcome(0 if complete else 1, [line, *notes])
 
@@ -143,17 +149,13 @@ def _densities(
         verify_missing(setup, store, team, stop, shown)
 
 
-def _transition(setup: TransitionSetup, store: Store, team: Team, stop: Stop, shown: bool) -> None:
-    def solve() -> Transition:
-        effort, interval = effort_of(setup.settings), setup.settings["resources"]["checkpoint_interval"]
-        if (found := store.read_transition(effort)) is None:
-            found = setup.passage.solve(Checkpoints(store.transition_checkpoint, interval, stop, "transition"))
-            store.write_transition(found, effort)
-        return found
-
-    found = team.leader(solve)
-    if "sampling" in setup.settings:
-        draw_passages(setup, found, store, team, stop, shown)
+def _transition(run: TransitionRun, settings: dict[str, Any], only_verify: bool) -> None:
+    if not only_verify:
+        run.search()
+    if "sampling" in settings and not only_verify:
+        run.sample()
+    if "verify" in settings:
+        run.verify()
 
 
 def execute(
@@ -184,7 +186,7 @@ def execute(
         fingerprint, stopped = team.leader(take_hold), ""
         try:
             if isinstance(setup, TransitionSetup):
-                _transition(setup, store, team, stop, shown)
+                _transition(TransitionRun(setup, store, team, stop, shown), setup.settings, only_verify)
             elif only_verify:
                 verify_missing(setup, store, team, stop, shown)
             else:

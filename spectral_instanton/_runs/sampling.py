@@ -17,9 +17,7 @@ from .._sampling.ibis import IbisSampler
 from .._sampling.linear import LinearSampler
 from .._sampling.mixture import MixtureSampler, plan_mixture
 from .._sampling.tally import MAX_SAMPLES, Sampler, blocks
-from .._transition.result import Transition
-from .._transition.sampling import PassageSampler
-from .setup import DensitySetup, TransitionSetup
+from .setup import DensitySetup
 from .store import Store, sampling_jobs
 from .watch import Stop, StopsOnly
 
@@ -74,7 +72,7 @@ def _draw_mixtures(setup: DensitySetup, store: Store, team: Team, stop: Stop, sh
         sampler = MixtureSampler(shared(team, plan, setup.level), options["seed"], earlier)
         parts = [blocks(sampler.discrete.planner, sampler.passes, gap, team.size) for gap in gaps]
         with limited_to(setup.level.resources.threads):
-            _draw([(job, block) for part in parts for block in part], lambda _: sampler, store, team, stop, shown)
+            draw_blocks([(job, block) for part in parts for block in part], lambda _: sampler, store, team, stop, shown)
 
     for job, noise, _ in sampling_jobs(setup.settings):
         try:
@@ -111,26 +109,10 @@ def draw_missing(setup: DensitySetup, store: Store, team: Team, stop: Stop, show
         for block in blocks(level.planner, passes, gap, ranks)
     ]
     with limited_to(level.resources.threads):
-        _draw(work, sampler_for, store, team, stop, shown, level.model.space.team)
+        draw_blocks(work, sampler_for, store, team, stop, shown, level.model.space.team)
 
 
-def draw_passages(setup: TransitionSetup, found: Transition, store: Store, team: Team, stop: Stop, shown: bool) -> None:
-    options, samplers, work = setup.settings["sampling"], {}, []
-    with limited_to(setup.level.resources.threads):
-        for job, noise, _ in sampling_jobs(setup.settings):
-            gaps = team.leader(lambda: store.tally(job, store.blocks().get(job, []), options["samples"])[1])  # noqa: B023
-            try:
-                for gap in gaps:
-                    sampler = samplers[job] = PassageSampler(setup.level, found, noise, options["seed"])
-                    sampler.monitor = StopsOnly(stop)
-                    parts = blocks(sampler.discrete.planner, sampler.passes, gap, team.size)
-                    work += [(job, block) for block in parts]
-            except (InputError, ComputationError) as error:
-                _log.log(logging.WARNING * team.leads, "no samples: %s", error)
-        _draw(work, samplers.__getitem__, store, team, stop, shown)
-
-
-def _draw(
+def draw_blocks(
     work: list[tuple[str, range]],
     sampler_for: Callable[[str], Sampler],
     store: Store,

@@ -156,8 +156,9 @@ SCHEMA: dict[str, dict[str, Key]] = {
     },
     "transition": {
         "start": Key(_by_unknown, REQUIRED, "a state near the first stable one, as model.initial is given", file=True),
-        "end": Key(_by_unknown, REQUIRED, "a state near the second stable one", file=True),
-        "starts": Key(_count(1, 10**4), DEFAULT_STARTS, "pulses of forcing from which paths are searched"),
+        "end": Key(_by_unknown, None, "a state near the second stable one; wherever it leads if absent", file=True),
+        "period": Key(checks.positive, None, "of an equation that is periodic in t"),
+        "starts": Key(_count(1, 10**4), DEFAULT_STARTS, "pulses of forcing that search for each channel"),
         "seed": Key(checks.seed, 0, "of the pulses"),
     },
     "prefactor": {
@@ -176,7 +177,11 @@ SCHEMA: dict[str, dict[str, Key]] = {
         "max_doublings": Key(_count(2, 12), Refinement.max_doublings, "of each", alters=False),
     },
     "sampling": {
-        "method": Key(_choice("direct", "mixture", "linear", "ibis"), "direct", "direct, mixture, linear or ibis"),
+        "method": Key(
+            _choice("direct", "mixture", "linear", "ibis", "splitting"),
+            "direct",
+            "direct, mixture, linear or ibis; for a transition direct or splitting",
+        ),
         "samples": Key(_count(2, MAX_SAMPLES), 10_000, "for each ε, and for linear and ibis each target", alters=False),
         "seed": Key(checks.seed, 0, "of the random paths"),
         "probability": Key(
@@ -184,6 +189,7 @@ SCHEMA: dict[str, dict[str, Key]] = {
         ),
         "bin_width": Key(_numbers, None, "of direct and mixture; chosen from pilot paths if absent"),
         "width": Key(checks.positive, DEFAULT_WIDTH, "of the δ function of ibis, in standard deviations"),
+        "step": Key(checks.positive, None, "of the random paths of a transition; chosen if absent"),
         "dirichlet": Key(checks.flag, False, "linear also estimates the Dirichlet part"),
     },
     "verify": {
@@ -218,5 +224,5 @@ OPEN_SECTIONS = {"model": "equations", "observable": "expression"}
 NOT_FOR_TRANSITIONS = (
     *("observable", "instanton", "refine", "random_initial", "model.initial", "time.duration", "time.steps"),
     *("prefactor.times", "prefactor.seed", "output.snapshots", "resources.split", "resources.sectors"),
-    *("sampling.bin_width", "sampling.width", "sampling.dirichlet", "sampling.probability", "verify"),
+    *("sampling.bin_width", "sampling.width", "sampling.dirichlet", "sampling.probability"),
 )

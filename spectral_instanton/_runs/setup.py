@@ -20,6 +20,8 @@ from .._prefactor.common import require_plain
 from .._prefactor.methods import PrefactorOptions
 from .._sampling.direct import checked_bin_width
 from .._sampling.mixture import checked_probability, require_mixable
+from .._transition.sampling import METHODS as SAMPLING_METHODS
+from .._transition.sampling import require_splitting
 from .._transition.solver import Passage
 from .._verification.densities import require_whole_fields
 from .containers import content_hash
@@ -120,6 +122,8 @@ class DensitySetup(Setup):
 
     def _check_sampling(self) -> None:
         options = self.settings.get("sampling", {})
+        if options.get("method") == "splitting" or "step" in options:
+            raise InputError('sampling.method = "splitting" and sampling.step belong to a [transition]')
         if options.get("method") == "mixture":
             require_mixable(self.level)
             checked_probability("sampling.probability", options.setdefault("probability", self.probability))
@@ -146,15 +150,18 @@ class TransitionSetup(Setup):
     def __init__(self, raw: Settings, directory: Path) -> None:
         self.settings = settings = resolve(raw, directory)
         equation, own, prefactor = equation_in(settings["model"]), settings["transition"], settings["prefactor"]
-        if settings.get("sampling", {}).get("method", "direct") != "direct":
-            raise InputError("the time of a transition is measured by direct sampling only")
+        if settings.get("sampling", {}).get("method", "direct") not in SAMPLING_METHODS:
+            raise InputError('the time of a transition is measured by sampling.method = "direct" or "splitting"')
+        if "verify" in settings and prefactor["method"] == "none":
+            raise InputError('[verify] compares rates, so it cannot go with prefactor.method = "none"')
         self.passage = Passage(
             equation,
             forcing_in(equation, settings["forcing"], False),
             initial_in(equation, own["start"], 0.0, "transition.start"),
-            initial_in(equation, own["end"], 0.0, "transition.end"),
+            initial_in(equation, own["end"], 0.0, "transition.end") if "end" in own else None,
             SearchOptions(starts=own["starts"], seed=own["seed"]),
             None if prefactor["method"] == "none" else PrefactorOptions(**prefactor),
+            own.get("period"),
             **settings["time"],
             correlation_time=settings["forcing"].get("correlation_time"),
             memory=settings["resources"].get("memory"),
@@ -164,6 +171,16 @@ class TransitionSetup(Setup):
         settings["time"].setdefault("tolerance", self.level.accuracy.tolerance)
         check_if_hand_written(self.level)
         warn_of_idle_parameters(settings)
+
+    @property
+    def replicas(self) -> int:
+        """Those of [sampling] by splitting, over all repeats; or 0."""
+        options = self.settings.get("sampling", {})
+        return options["samples"] if options.get("method") == "splitting" else 0
+
+    def check_fit(self, ranks: int) -> None:
+        if self.replicas:
+            require_splitting(self.level.planner, self.replicas)
 
 
 def setup_from(raw: Settings, directory: Path, team: Team = ALONE) -> DensitySetup | TransitionSetup:

@@ -36,7 +36,8 @@ from .._output.hdf5 import from_tally, require_known_format
 from .._output.write import RESULTS_FILE, STORE, read_results
 from .._sampling.tally import Tally, merge_all
 from .._transition import result as transitions
-from .._transition.result import PassageTimes, Transition
+from .._transition.result import Transition
+from .._transition.times import PassageTimes
 from .inputs import user_path
 
 _log = logging.getLogger("spectral_instanton")
@@ -88,16 +89,12 @@ def sampling_jobs(settings: dict[str, Any]) -> Iterator[tuple[str, float, Any]]:
     method = settings.get("sampling", {}).get("method")
     targets = dict.fromkeys(map(tuple, target_table(settings).tolist() if method else ()))
     for noise in settings["pdf"]["noise"] if method else ():
-        for target in [None] if method in ("direct", "mixture") else targets:
+        for target in [None] if method in ("direct", "mixture", "splitting") else targets:
             yield job_name(method, noise, target), noise, target and np.array(target)
 
 
 def job_name(method: str, noise: float, target: Any) -> str:
-    return _name(
-        *{"direct": (noise,), "mixture": (noise,), "passage": (noise,), "linear": (target,), "ibis": (target, noise)}[
-            method
-        ]
-    )
+    return _name(*{"linear": (target,), "ibis": (target, noise)}.get(method, (noise,)))
 
 
 def target_table(settings: dict[str, Any]) -> Array:
@@ -162,7 +159,7 @@ class Store:
         return recorded_point(state["summary"], state["branches"], functools.partial(_point_arrays, path))
 
     def write_transition(self, result: Transition, effort: Any = None) -> None:
-        own = {"summary": transitions.summary_of(result), "effort": effort, "channels": result.channels}
+        own = {"summary": transitions.record_of(result), "effort": effort, "channels": result.channels}
         write_part(self._transition, own | result.arrays)
         with contextlib.suppress(OSError):
             self.transition_checkpoint.unlink()
@@ -173,7 +170,7 @@ class Store:
             return None
         summary, stored, channels = (state.pop(name) for name in ("summary", "effort", "channels"))
         stale = effort not in (None, stored) and summary["status"] != "ok"
-        return None if stale else Transition(**summary, channels=channels, arrays=state)
+        return None if stale else transitions.recorded_transition(summary, channels=channels, arrays=state)
 
     def noted(self, name: str, key: Any, work: Callable[[], State]) -> State:
         """The result of work for the whole run, which is done unless it is stored under the same key."""
@@ -213,7 +210,7 @@ class Store:
             if tally is not None and tally["sum_samples"] > 1:
                 tallies.append((tally, noise))
         if "transition" in settings:
-            found = self.read_transition() or Transition("pending", advice=advice)
+            found = self.read_transition() or Transition(findings=(failure("search", "pending", advice),))
             samples = [PassageTimes(tally) for tally, _ in tallies]
             return dataclasses.replace(found, noise=settings["pdf"]["noise"], samples=samples, settings=settings)
         names = self.point_names()

@@ -16,66 +16,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, norm
+from .._core.arrays import Array
 from .._core.errors import ComputationError
 from .._dynamics.feedback import Pins
-from .._dynamics.mesh import Mesh
 from .._dynamics.path import Expansion, Path
 from .._instanton.holding import Course, converged, course_of, hold
-from .._instanton.orbit import Orbit, transformed
+from .._instanton.orbit import Orbit
 from .._instanton.search import Iterate, Search
 from .._instanton.second_variation import largest_eigenvalue
-from .._physics.space import Transformation
 from .._prefactor.calculus import calculus_correction
 from .._prefactor.common import Prefactor, Task
 from .._prefactor.methods import METHODS
-from .flow import aimed
+from .tracking import Way
+from .window import halfway
 
-# Of the forcing, relative to its peak: where its exponential rise and decay are taken to hold.
-_FAINT = 1e-2
-
-
-def halfway(course: Course) -> float:
-    """The time by which half of the action is spent."""
-    spent = np.r_[0, np.cumsum((course.noise**2).sum(axis=1))]
-    return float(np.interp(spent[-1] / 2, spent, course.level.mesh.times))
-
-
-def strengths_of(course: Course) -> Array:
-    """Of the forcing in each step, relative to its peak."""
-    strengths = np.linalg.norm(course.noise, axis=1) / np.sqrt(course.level.mesh.lengths)
-    return strengths / strengths.max()
-
-
-def windowed(course: Course, step: float, decay: float, rate: float, share: float) -> Course:
-    """On even steps, from where the forcing has risen to this `share` of its peak until it has fallen as far.
-
-    It rises at least at the `decay` rate of the stable state, and falls at the saddle's `rate`.
-    """
-    level, mesh, active = course.level, course.level.mesh, np.flatnonzero(strengths_of(course) > _FAINT)
-    first = mesh.times[active[0]] - math.log(_FAINT / share) / decay
-    # A flat saddle feels the nonlinearity from nearer by.
-    last = mesh.times[active[-1] + 1] + math.log(_FAINT / share * min(max(decay / rate, 1), 30)) / rate
-    steps = math.ceil((last - first) / step)
-    return course.on(aimed(level, Mesh.even(steps * step, steps, True), level.model.initial), -last)
-
-
-class Symmetries(Orbit):
-    """Those of the equation, its forcing and the start. They may take the saddle to another."""
-
-    def __init__(self, path: Path, node: int, scale: Array) -> None:
-        # Aliasing breaks translations a little, but not the mirrors, which are tested later.
-        self._units, self._tolerance = scale, 1e-3
-        super().__init__(path, node)
-        self._tolerance = 1e-6
-
-    def _is_symmetry(self, transformation: Transformation) -> bool:
-        discrete, noise = self.discrete, self.path.noise
-        moved = transformed(discrete, noise, transformation)
-        if abs(norm(moved) / norm(noise) - 1) > 1e-6:
-            return False
-        own, other = (discrete.states(one, [0, self.node]) for one in (noise, moved))
-        return norm((transformation(own) - other) / self._units) < self._tolerance
+# The relative change of the action, and the residual, at which a path is near enough to a minimum to be judged.
+_NEAR = 1e-4
+_MOST_PINS = 12
+# That of a path which is only tested, and refined later.
+ROUGH_RESIDUAL = 2e-5
+# Without feedback, a path must still be stationary to this residual, or its derivatives mean nothing.
+_FOLLOWED = 0.05
+# What their windows and pins leave between two versions of one path, relative to its action and its noise.
+_SAME_ACTION, _SAME_NOISE = 0.03, 0.05
 
 
 class Crossing(NamedTuple):
@@ -85,50 +48,73 @@ class Crossing(NamedTuple):
     found: Iterate
     pins: Pins
     tangents: Array
-    symmetries: Symmetries
+    symmetries: Orbit
 
 
-def _pinned(course: Course, node: int, scale: Array, turns: Array) -> tuple[Pins, Array]:
+def _pinned(course: Course, scale: Array, turns: Array | None = None) -> tuple[Pins, Array]:
+    """Pins halfway against a shift in time and against these turns, and the tangents of those motions."""
+    mesh = course.level.mesh
+    node = int(np.clip(mesh.nearest([max(halfway(course), -mesh.duration)])[0], 1, mesh.steps - 1))
     near = slice(node - 1, node + 2)
-    tangents = np.vstack([np.gradient(course.states[near], course.level.mesh.times[near], axis=0)[1], turns])
+    tangents = np.gradient(course.states[near], mesh.times[near], axis=0)[1:2]
+    if turns is not None:
+        tangents = np.vstack([tangents, turns])
     return Pins(node, tangents / scale**2), tangents
 
 
-def _goal(search: Search, course: Course, end: Array, scale: Array) -> tuple[Array, Pins]:
-    """The observable has its value at `end`, and the course keeps its place in time."""
-    discrete, mesh = search.discrete(course.level), course.level.mesh
-    node = min(max(mesh.nearest([max(halfway(course), -mesh.duration)])[0], 1), mesh.steps - 1)
-    pins = _pinned(course, node, scale, np.zeros((0, discrete.size)))[0]
-    return np.r_[discrete.observable.values(end[None])[0], pins.rows @ course.states[node]], pins
+def _goal(way: Way, timed: bool) -> tuple[Array, Pins | None]:
+    """The observable has its value at the end. The course keeps its place in time, unless it is `timed` by a phase."""
+    value = np.array([way.direction @ way.end])
+    if timed:
+        return value, None
+    pins = _pinned(way.course, way.scale)[0]
+    return np.r_[value, pins.rows @ way.course.states[pins.node]], pins
 
 
-def improved(search: Search, course: Course, end: Array, scale: Array) -> Course:
-    """From far off to near a stationary path. The pin on its time is set anew as it changes."""
+def improved(search: Search, way: Way, timed: bool, ceiling: float = math.inf) -> Way:
+    """From far off to near a stationary path. The pin on its time is set anew as it changes.
+
+    Gives up early on a path whose action stays above the `ceiling`.
+    """
     before = math.inf
-    for _ in range(12):
-        target, pins = _goal(search, course, end, scale)
-        held = hold(search, course, target, 1e-4, search.options.max_iterations // 2, pins)
-        course, change, before = course_of(held), abs(held.action - before), held.action
-        if change < 1e-4 * held.action:
+    for _ in range(_MOST_PINS):
+        target, pins = _goal(way, timed)
+        held = hold(search, way.aimed(), target, _NEAR, search.options.max_iterations // 2, pins)
+        way = way._replace(course=course_of(held))
+        if abs(held.action - before) < _NEAR * held.action or held.action > ceiling:
             break
-    return course
+        before = held.action
+    return way
 
 
-def settled(search: Search, course: Course, end: Array, scale: Array) -> Crossing:
-    """The stationary path near a course."""
-    discrete, (target, pins) = search.discrete(course.level), _goal(search, course, end, scale)
-    node, held = pins.node, converged(search, course, target, 1e-8, pins)
-    course, path = course_of(held), Path(discrete, held.noise)
+def crossing_of(search: Search, way: Way) -> Crossing:
+    """Of a way whose course is stationary."""
+    course = way.aimed()
+    path = Path(search.discrete(course.level), course.noise)
     found = Iterate(path, path.value)
-    if found.residual > 0.05:
-        raise ComputationError("the path to the saddle amplifies errors too much to be followed", "sensitive")
-    symmetries = Symmetries(path, node, scale)
-    return Crossing(course, found, *_pinned(course, node, scale, symmetries.gauges), symmetries)
+    if found.residual > _FOLLOWED:
+        raise ComputationError("the path to the edge amplifies errors too much to be followed", "sensitive")
+    symmetries = Orbit(path, _pinned(course, way.scale)[0].node)
+    return Crossing(course, found, *_pinned(course, way.scale, symmetries.gauges), symmetries)
 
 
-def lingers(course: Course) -> bool:
-    """A path that is forced to its end has met the observable's value away from the edge."""
-    return bool(strengths_of(course)[-3:].max() < 5 * _FAINT)
+def alongside(crossing: Crossing, way: Way) -> Way:
+    """A way on the steps of a known one, and halfway at the same time."""
+    known = crossing.course
+    return way._replace(course=way.course.on(known.level, halfway(known) - halfway(way.course)))
+
+
+def is_copy(crossing: Crossing, way: Way) -> bool:
+    """Whether a way is a known one, later or earlier or moved by a symmetry. Long steps must be of one length."""
+    if abs(crossing.found.action / way.action - 1) > _SAME_ACTION:
+        return False
+    return crossing.symmetries.distance(alongside(crossing, way).course.noise.ravel()) < _SAME_NOISE
+
+
+def stationary(search: Search, way: Way, timed: bool, residual: float = ROUGH_RESIDUAL) -> Way:
+    """The stationary path near a way."""
+    target, pins = _goal(way, timed)
+    return way._replace(course=course_of(converged(search, way.aimed(), target, residual, pins)))
 
 
 def softest(search: Search, crossing: Crossing, turn: int) -> tuple[float, Array]:

@@ -1,248 +1,239 @@
-"""The stable states between a start and an end, the channels that join them, and the rate of the whole."""
+"""The stable states between a start and an end, and the channels that join them."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, interpolated
+from .._core.arrays import Array
 from .._core.errors import ComputationError, InputError
-from .._core.monitor import Monitor
-from .._dynamics.level import Level
-from .._dynamics.stationary import stable_state
-from .._instanton.search import Search, SearchOptions
+from .._instanton.search import Search
 from .._prefactor.methods import PrefactorOptions
-from .chain import END, Term, total_rate
-from .channels import Channel, exits, refined
-from .edge import natural_units, resting
-from .flow import SAME_STATE, Flow, suitable_step
-from .result import Transition
+from .attractor import Attractor, Unsettled, first_motion, settled
+from .basin import Basin
+from .chain import AWAY, END, START, Jump, Term, at_noise, influences, total_rate
+from .channels import Channel
+from .crossing import crossing_of, is_copy
+from .exits import Exits
+from .invariance import Invariance
+from .motion import Motion
+from .refinement import refined
+from .sharing import Sharing
 
-_MOST_STATES = 10
-# A channel is refined if it would count with its action lower by this share of the largest.
+# So many stable states are explored in any case. Without a grid they are cheap, and more are if they matter.
+_STATES, _MOST_STATES = 10, 20
+# A channel is refined if it would count with its action lower by about this share of the whole.
 _NEARLY = 0.2
+# A channel with less influence on the rate than this does not count.
+NEGLIGIBLE = 1e-3
+_NO_EXIT = (
+    "no forcing was found that leads out of the basin of {}, even thousands of times stronger than that to which it "
+    "responds linearly: check that there is an edge, and that the noise can reach it; or raise `starts`"
+)
 
 
-def _stable(level: Level, name: str, guess: Array) -> Array:
-    try:
-        return stable_state(level.starting_from(guess))
-    except InputError:
-        raise InputError(f"`{name}` leads to no stable state: without noise it keeps moving, or blows up") from None
+def stable_state(motion: Motion, invariance: Invariance, name: str, guess: Array) -> Attractor:
+    found = settled(first_motion(motion, guess), invariance, guess, [])
+    if isinstance(found, Attractor):
+        return found
+    if found.saddle is not None:
+        raise InputError(f"`{name}` {found.reason}: move it a little, towards the stable state that is meant")
+    raise InputError(f"`{name}` leads to no stable state: without noise it {found.reason}")
 
 
-def flow_between(level: Level, start: Array, end: Array, monitor: Monitor) -> tuple[Flow, Array, Array]:
-    """The flow in natural units, and the stable states that these two relax to."""
-    given, start, end = end - start, _stable(level, "start", start), _stable(level, "end", end)
-    if (np.abs(end - start) <= 1e-6 * level.model.space.by_coordinate(_largest(level, given))).all():
-        raise InputError("`start` and `end` relax to the same stable state: choose them nearer to two different ones")
-    flow = Flow(level, suitable_step(level, start, end), monitor)
-    spectra = {"start": flow.spectrum(start), "end": flow.spectrum(end)}
-    for name, spectrum in spectra.items():
-        if spectrum.unstable or not spectrum.slowest_decay < math.inf:
-            raise InputError(f"`{name}` lies on a fixed point that is not stable, or leads to one: move it a little")
-    units = natural_units(resting(flow, start, spectra["start"].slowest_decay), end - start)
-    return Flow(level, flow.step, monitor, units), start, end
+class Link(NamedTuple):
+    """One copy of a channel, between two states."""
 
-
-def _largest(level: Level, way: Array) -> Array:
-    """For each field; a field that does not move is measured against the others."""
-    sizes = np.sqrt(level.model.space.by_field(way**2).sum(axis=1))
-    return np.where(sizes > 0, sizes, sizes.max())
+    source: int
+    destination: int
+    channel: int
+    copy: int
 
 
 class Network:
-    """`states` start with START and END. A jump is a source, a destination and the channel of which it is a copy."""
+    """`states` begin with the start and the end. If no end is given, only the exits of the start are searched."""
 
-    def __init__(self, level: Level, start: Array, end: Array, options: SearchOptions, monitor: Monitor) -> None:
-        self._search, self._monitor = Search(level, options, monitor), monitor
-        self.flow, *self.states = flow_between(level, start, end, monitor)
+    def __init__(self, search: Search, motion: Motion, end: Array | None, sharing: Sharing) -> None:
+        self._search = search
+        self._motion = motion
+        self._sharing = sharing
+        self.has_end = end is not None
+        guess = motion.model.initial
+        invariance = Invariance(motion, guess)
+        self.states = [stable_state(motion, invariance, "start", guess)]
+        if end is not None:
+            self.states.append(stable_state(motion, invariance, "end", end))
+            if self.states[START].is_same(self.states[END]):
+                raise InputError(
+                    "`start` and `end` relax to the same stable state: choose them nearer to two different ones"
+                )
+        # Also those that only a pulse has met.
+        self._atlas = list(self.states)
+        self._basins: dict[int, Basin] = {}
         self.channels: list[Channel] = []
-        self.jumps: list[tuple[int, int, int]] = []
-        self._explored = {END}
+        self.links: list[Link] = []
+        self.explored: set[int] = set()
 
-    def _kept(self, name: str, work: Callable[[], list[Channel]]) -> list[Channel]:
-        """What an interrupted run had finished is not done again."""
-        if (saved := self._monitor.recall(name)) is None:
-            channels = work()
-            saved = {f"{i} {key}": value for i, one in enumerate(channels) for key, value in one.state().items()}
-            self._monitor.hold(name, saved | {"count": len(channels)})
-            return channels
-        parts = [
-            {key.split(" ")[1]: value for key, value in saved.items() if key.startswith(f"{i} ")}
-            for i in range(saved["count"])
-        ]
-        return [Channel.from_state(self.flow.level, part) for part in parts]
+    def basin(self, index: int) -> Basin:
+        if index not in self._basins:
+            home = self.states[index]
+            self._basins[index] = Basin(self._motion.with_step(home.step), home, self._atlas)
+        return self._basins[index]
 
-    def _exits(self, source: int, aim: int) -> list[Channel]:
-        """Pulses go further than relaxation does, so they may need shorter steps."""
-        flow, state = self.flow, self.states[source]
-        for attempts_left in (2, 1, 0):
-            try:
-                if channels := exits(self._search, flow, state, self.states[aim] - state):
-                    return channels
-            except ComputationError:
-                if not attempts_left:
-                    raise
-            flow = Flow(flow.level, flow.step / 3, flow.monitor, flow.units)
-        raise ComputationError(
-            "no forcing was found that leads out of the basin of a stable state: check that the noise can reach the "
-            "end, or raise `starts`",
-            "unreachable",
-        )
-
-    def _index(self, state: Array) -> int:
-        for index, known in enumerate(self.states):
-            if self.flow.is_same(known, state):
-                return index
-        self.states.append(state)
-        return len(self.states) - 1
+    def _index(self, source: int, landing: Array | None) -> int:
+        """Every rank works out a state from the same landing, and not from what its own pulses have met."""
+        motion = self.basin(source).motion
+        invariance = self.states[START].invariance
+        found = None if landing is None else settled(first_motion(motion, landing), invariance, landing, self.states)
+        if found is None or isinstance(found, Unsettled):
+            return AWAY
+        if found not in self.states:
+            self.states.append(found)
+            self._atlas[:] = [*self.states, *(one for one in self._atlas if not any(map(one.is_same, self.states)))]
+        return self.states.index(found)
 
     def _add(self, source: int, channel: Channel) -> None:
-        self.jumps += [(source, self._index(state), len(self.channels)) for state in channel.destinations]
+        for copy, landing in enumerate(channel.landings):
+            self.links.append(Link(source, self._index(source, landing), len(self.channels), copy))
         self.channels.append(channel)
 
-    def _one_way(self) -> list[tuple[int, int]]:
-        """A saddle lies on the edges of both basins, so each of these jumps should have been found."""
-        found = {jump[:2] for jump in self.jumps}
-        return sorted((to, of) for of, to in found if to in self._explored - {END} and (to, of) not in found)
+    def _exits(self, source: int, aim: Array | None) -> list[Channel]:
+        basin = self.basin(source)
+        way = None if aim is None else aim - basin.home.state
+        return Exits(self._search, basin, way, self.has_end, self._sharing).search()
 
-    def _ways_back(self, source: int, aim: int) -> list[Channel]:
-        """Only those to states that the source is not yet joined to, so that none is counted twice."""
-        known = [self.states[jump[1]] for jump in self.jumps if jump[0] == source]
-        try:
-            found = self._exits(source, aim)
-        except ComputationError:
-            return []
-        return [one for one in found if not any(self.flow.is_same(one.destinations[0], other) for other in known)]
+    def _explore(self, source: int) -> None:
+        name = f"stable state {source}" if source else "`start`"
+        self._sharing.tell(f"searching the ways out of {name}")
+        home = self.states[source]
+        channels = self._exits(source, self.states[END].state if self.has_end else None) if home.strength else []
+        if not channels and source == START:
+            if not home.strength:
+                raise ComputationError("the noise does not move `start` at all: check the forcing", "unreachable")
+            raise ComputationError(_NO_EXIT.format(name), "unreachable")
+        for channel in channels:
+            self._add(source, channel)
+        self.explored.add(source)
+        actions = ", ".join(f"{action:.4g}" for action in sorted(channel.action for channel in channels))
+        self._sharing.tell(f"{name} is left at the actions {actions}" if channels else f"{name} has no exit")
+
+    def one_way(self) -> list[Link]:
+        """An edge lies between two basins, so for each link one back should have been found."""
+        joined = {link[:2] for link in self.links}
+        return [link for link in self.links if link.destination in self.explored and link[1::-1] not in joined]
+
+    def _go_back(self, link: Link) -> None:
+        """By pulses aimed at the same point of the edge. Only new destinations count, so none counts twice."""
+        source = link.destination
+        self._sharing.tell(f"searching a way back from stable state {source} to {link.source}")
+        route = self.channels[link.channel].routes[link.copy]
+        known = {other.destination for other in self.links if other.source == source}
+        for channel in self._exits(source, route.states[np.flatnonzero(route.momenta.any(axis=1))[-1:].sum()]):
+            if known.isdisjoint(self._index(source, landing) for landing in channel.landings):
+                self._add(source, channel)
+
+    def _next_state(self) -> int | None:
+        """Of those that wait, the one with the lowest sum of actions on the way to it."""
+        heights = {START: 0.0}
+        for _ in self.explored:
+            for link in self.links:
+                height = heights.get(link.source, math.inf) + self.channels[link.channel].action
+                heights[link.destination] = min(heights.get(link.destination, math.inf), height)
+        waiting = set(heights) - self.explored - {END, AWAY}
+        most = _STATES if self._motion.space.dimension else _MOST_STATES
+        count = len(self.explored) + 1
+        if not waiting or count >= most or (count >= _STATES and not self.is_open()):
+            return None
+        return min(sorted(waiting), key=heights.__getitem__)
 
     def explore(self) -> None:
-        """State by state, in the order in which they are found. Then the ways back that this has missed."""
-        tried: set[tuple[int, int]] = set()
-        while True:
-            if waiting := [i for i in range(min(len(self.states), _MOST_STATES)) if i not in self._explored]:
-                source, aim, work = waiting[0], END, self._exits
-            elif missing := [pair for pair in self._one_way() if pair not in tried]:
-                (source, aim), work = missing[0], self._ways_back
+        """State by state, and then the ways back that this has missed."""
+        self._explore(START)
+        tried: set[tuple[int, ...]] = set()
+        while self.has_end:
+            missing = [link for link in self.one_way() if link[:2] not in tried]
+            if (source := self._next_state()) is not None:
+                self._explore(source)
+            elif missing and len(tried) < 2 * _STATES and not self.is_open():
+                tried.add(missing[0][:2])
+                self._go_back(missing[0])
             else:
                 return
-            for channel in self._kept(f"exits {source} {aim}", functools.partial(work, source, aim)):
-                self._add(source, channel)
-            self._explored.add(source)
-            tried.add((source, aim))
 
-    def _rate(self, tie: float, lowered: dict[tuple[int, int, int], float] | None = None) -> Term | None:
-        """A state that was not explored counts as the end. A missing prefactor counts as one."""
-        terms = []
-        for jump in self.jumps:
-            channel = self.channels[jump[2]]
-            term = Term(
-                channel.action - (lowered or {}).get(jump, 0.0),
-                channel.zero_modes,
-                np.nan_to_num(channel.log_prefactor),
-            )
-            terms.append((jump[0], jump[1] if jump[1] in self._explored else END, term))
-        return total_rate(terms, tie)
+    def destination(self, link: Link) -> int:
+        """In the chain, a state that was not explored counts as the end. So does every place, if no end is given."""
+        if not self.has_end or link.destination not in (*self.explored, AWAY):
+            return END
+        return link.destination
 
-    def _counts(self, jump: tuple[int, int, int], margin: float) -> bool:
-        """Whether the action of the whole changes if this jump is lower or higher by a margin."""
-        whole, *changed = (self._rate(0.0, {jump: shift}) for shift in (0.0, margin, -margin))
-        return whole is not None and any(abs(other.action - whole.action) > 1e-6 * margin for other in changed if other)
+    def counted(self) -> list[Link]:
+        """The time to the end is that of the paths that do not blow up before."""
+        return [link for link in self.links if self.destination(link) != AWAY]
 
-    def _counting(self, margin: float) -> list[int]:
-        return sorted({jump[2] for jump in self.jumps if self._counts(jump, margin)})
+    def jumps(self, links: list[Link]) -> list[Jump]:
+        """A missing prefactor counts as the growth rate of the edge over 2π, which has its unit and about its size."""
+        jumps = []
+        for link in links:
+            channel = self.channels[link.channel]
+            log_prefactor = np.nan_to_num(channel.log_prefactor, nan=math.log(channel.way.rate / math.tau))
+            term = Term(channel.action, channel.zero_modes, float(log_prefactor))
+            jumps.append((link.source, self.destination(link), term))
+        return jumps
 
-    def _is_open(self, rate: Term, tie: float) -> bool:
+    @property
+    def tie(self) -> float:
+        """Actions that differ by less are taken to be equal."""
+        rate = total_rate(self.jumps(self.counted()))
+        return 3 * self._search.level.accuracy.tolerance * abs(rate.action) if rate else 0.0
+
+    def is_open(self) -> bool:
         """Whether it matters what lies beyond the states that were explored."""
-        closed = self._rate(tie, {jump: -9 * rate.action for jump in self.jumps if jump[1] not in self._explored})
-        return closed is None or not np.allclose(closed, rate)
+        links = self.counted()
+        inner = [link for link in links if not self.has_end or link.destination in (*self.explored, END)]
+        whole, closed = (total_rate(self.jumps(some), self.tie) for some in (links, inner))
+        return len(inner) < len(links) and (whole is None or closed is None or not np.allclose(whole, closed))
 
-    def result(self, prefactor: PrefactorOptions | None) -> Transition:
-        if (rough := self._rate(0.0)) is None or not any(jump[1] == END for jump in self.jumps):
+    def influences(self, noise: float = 0.0) -> dict[int, float]:
+        """Of the channels that count, on the rate at this ε or on its leading term."""
+        links = self.counted()
+        jumps = self.jumps(links)
+        groups = [link.channel for link in links]
+        found = influences(at_noise(jumps, noise), groups) if noise else influences(jumps, groups, self.tie)
+        return {channel: power for channel, power in found.items() if abs(power) > NEGLIGIBLE}
+
+    def refine(self, options: PrefactorOptions | None) -> None:
+        """The channels that count or nearly do. Where states follow each other and are cheap, all channels."""
+        rate = total_rate(self.jumps(self.counted()))
+        if rate is None:
             raise ComputationError(
-                f"no way to the end was found among {len(self.states)} stable states: raise `starts`, or choose an "
-                "end that is nearer",
+                f"no way to the end was found among {len(self.states)} stable states: raise `starts`, or leave out "
+                "`end` for the rate of leaving `start`",
                 "unreachable",
             )
-        for i in self._counting(_NEARLY * rough.action) if len(self.states) == 2 else range(len(self.channels)):
-            (self.channels[i],) = self._kept(
-                f"channel {i}",
-                lambda: [refined(self._search, self.flow, self.channels[i], prefactor)],  # noqa: B023
-            )
-        tie = 3 * self.flow.level.accuracy.tolerance * rough.action
-        rate, leading = self._rate(tie), [self.channels[i] for i in self._counting(tie)]
-        assert rate is not None
-        main = max(leading, key=lambda channel: channel.action)
-        result = Transition(
-            action=rate.action,
-            zero_modes=rate.zero_modes,
-            copies=sum(len(channel.destinations) for channel in leading if channel.action > main.action - tie),
-            action_error=sum(channel.action_error for channel in leading),
-            eigenvalue=max(channel.eigenvalue for channel in leading),
-            growth_rate=main.rate,
-            warnings=list(dict.fromkeys(warning for channel in leading for warning in channel.warnings)),
-            prefactor_method=main.method,
-            points=main.course.level.points,
-            steps=main.course.level.steps,
-            sampling_step=min(channel.sampling_step for channel in leading),
-            channels=self._table(),
-            arrays=self._arrays(main),
-        )
-        if one_way := self._one_way():
-            result.warnings.append(
-                "no way was found from stable state {} back to {}: if the noise can take one, the rate may be much "
-                "too high; raise `starts`, and check it by sampling".format(*one_way[0])
-            )
-        if failed := [channel for channel in leading if channel.status != "ok"]:
-            result.status, result.advice = failed[0].status, failed[0].advice
-        elif self._is_open(rate, tie):
-            result.status = "many-states"
-            result.advice = (
-                f"more than {_MOST_STATES} stable states take part, so the action is only a lower bound: if an unknown "
-                "is an angle, give the equation on a circle"
-            )
-        elif prefactor:
-            result.log_prefactor = float(rate.log_prefactor)
-            result.log_prefactor_error = sum(channel.log_prefactor_error for channel in leading)
-        return result
+        wanted = set(self.influences())
+        if self.is_open():
+            options = None
+        elif len(self.explored) > 1 and not self._motion.space.dimension:
+            wanted = set(range(len(self.channels)))
+        else:
+            wanted |= set(self.influences(_NEARLY * rate.action / -math.log(NEGLIGIBLE)))
+        sources = {link.channel: link.source for link in self.links}
+        indices = sorted(wanted)
+        self._sharing.tell(f"refining {len(indices)} of {len(self.channels)} channels")
+        works = [
+            functools.partial(refined, self._search, self.basin(sources[index]), self.channels[index], options)
+            for index in indices
+        ]
+        for index, channel in zip(indices, self._sharing.map("channels", works), strict=True):
+            self.channels[index] = channel
+        for first, second in itertools.combinations(indices, 2):
+            if sources[first] == sources[second] and self._are_one(self.channels[first], self.channels[second]):
+                self.links = [link for link in self.links if link.channel != second]
 
-    def _table(self) -> Array:
-        rows = []
-        for source, destination, index in dict.fromkeys(self.jumps):
-            channel, copies = self.channels[index], self.jumps.count((source, destination, index))
-            numbers = channel.action, channel.zero_modes, channel.log_prefactor + math.log(copies)
-            rows.append([source, destination, *numbers, copies, channel.eigenvalue])
-        return np.array(rows)
-
-    def _downhill(self, channel: Channel, flow: Flow) -> Array:
-        """The states at every step from the saddle to the state beyond it."""
-        across = channel.direction * flow.scale**2
-        across *= 10 * SAME_STATE / flow.distance(across, 0 * across)
-        for side in (1, -1):
-            parts, speeds = [channel.end[None] + side * across], [0.0]
-            while len(parts) < 200 and speeds[-1] >= 1e-3 * max(speeds):
-                parts.append(flow.trajectory(parts[-1][-1], 1))
-                speeds.append(flow.distance(parts[-1][-1], parts[-1][0]))
-            if flow.distance(parts[-1][-1], channel.course.states[0]) > 0.1:
-                break
-        return np.vstack(parts[1:])
-
-    def _arrays(self, main: Channel) -> dict[str, Array]:
-        """The path over the highest barrier, and all states, in physical space."""
-        level, first = main.course.level, self.flow.level.model
-        model, flow = level.model, Flow(level, self.flow.step, self._monitor, self.flow.units)
-        course, down, mesh = main.course, self._downhill(main, flow), level.mesh
-        # The long rests at the start and at the saddle are cut short.
-        away = [np.linalg.norm((course.states - state) / flow.scale, axis=1) for state in (course.states[0], main.end)]
-        up = slice(np.argmax(away[0] > SAME_STATE), np.flatnonzero(away[1] > 10 * SAME_STATE)[-1] + 1)
-        known = np.r_[mesh.times[up] - mesh.times[up][-1], flow.step * np.arange(1, len(down) + 1)]
-        momenta = 0 * course.states if main.momenta is None else main.momenta / model.space.volume
-        times = np.linspace(known[0], known[-1], (1001, 201, 21, 5)[model.space.dimension])
-        u, p = np.vstack([course.states[up], down]), np.vstack([momenta[up], 0 * down])
-        return model.shown.coordinates() | {
-            "time": times,
-            "u": model.to_physical(interpolated(known, u * (np.abs(u) > 1e-10 * flow.scale), times)),
-            "p": model.to_physical(interpolated(known, p, times)),
-            "saddle": model.to_physical(main.end),
-            "states": model.to_physical(model.space.adopted(np.array(self.states), first.space)),
-        }
+    def _are_one(self, first: Channel, second: Channel) -> bool:
+        """Refined paths leave no doubt. A channel that counted twice would double the rate."""
+        if not abs(first.action - second.action) <= 3 * (first.action_error + second.action_error):
+            return False
+        return is_copy(crossing_of(self._search, first.way), second.way)

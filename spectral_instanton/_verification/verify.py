@@ -10,8 +10,12 @@ from .._core.progress import Progress
 from .._dynamics.level import Level
 from .._dynamics.problem import Problem, level_of
 from .._sampling.tally import MAX_SAMPLES
+from .._transition.result import Transition
+from .._transition.sampling import sample_transition
+from .._transition.times import PassageTimes
 from .check import KIND, Check, Checks, undecided
 from .densities import DEFAULT_SAMPLES, action_scale, check_point, record, require_whole_fields
+from .rates import check_rate, record_rate
 
 
 def _level_of(results: Results, problem: Problem | None) -> Level | None:
@@ -29,24 +33,50 @@ def _level_of(results: Results, problem: Problem | None) -> Level | None:
     return None
 
 
-def stored_checks(results: Results) -> Checks:
-    """Those of the points that have been verified."""
+def stored_checks(results: Results | Transition) -> Checks:
+    """Those of the points that have been verified, or that of a transition."""
+    if isinstance(results, Transition):
+        return Checks(filter(None, [Check.stored(results.action, results.arrays)]))
     verified = (point for point in results if any(f.kind == KIND and (f.measured or f.message) for f in point.findings))
     return Checks(filter(None, (Check.stored(point.target, point.arrays) for point in verified)))
 
 
+def _verify_rate(found: Transition, samples: int, seed: int, comm: Any) -> Checks:
+    if found.level is None:
+        raise InputError(
+            "a transition that was loaded from files does not hold its equation: use the command "
+            "`spectral-instanton verify`"
+        )
+
+    def measure(noise: float, replicas: int) -> PassageTimes:
+        return sample_transition(found, noise, replicas, method="splitting", seed=seed, comm=comm)
+
+    check = check_rate(found, samples, measure)
+    record_rate(found, check, samples, seed)
+    return Checks([check])
+
+
 def verify(
-    results: Results, *, samples: int = DEFAULT_SAMPLES, seed: int = 0, problem: Problem | None = None, comm: Any = None
+    results: Results | Transition,
+    *,
+    samples: int = DEFAULT_SAMPLES,
+    seed: int = 0,
+    problem: Problem | None = None,
+    comm: Any = None,
 ) -> Checks:
     """Compare each target of the results with Monte Carlo samples, in the limit of weak noise.
 
     This catches a missed minimum, a wrong count of copies and a wrong determinant. It takes `samples` paths about
     each branch at each of a few noise strengths. The outcome becomes a finding of each point, and a warning of those
     that disagree. Results that were loaded from files need their `problem`.
+
+    A transition gets one check, by splitting at a few noise strengths with some multiple of `samples` replicas.
     """
     samples, seed = checks.count("samples", samples, 2, MAX_SAMPLES), checks.seed("seed", seed)
+    if isinstance(results, Transition):
+        return _verify_rate(results, samples, seed, comm)
     if not isinstance(results, Results):
-        raise InputError(f"verify takes the Results of solve or load, not {results!r}")
+        raise InputError(f"verify takes the Results of solve or load, or a Transition, not {results!r}")
     level, found = _level_of(results, problem), list[Check]()
     if level is None:
         return Checks(undecided(point.target, f"its status is {point.status}") for point in results)

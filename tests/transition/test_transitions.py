@@ -12,12 +12,13 @@ from scipy.integrate import cumulative_trapezoid
 
 import spectral_instanton as si
 from spectral_instanton._core.errors import Stopped
-from spectral_instanton._core.monitor import UNWATCHED
 from spectral_instanton._dynamics.discretisation import Discretisation
 from spectral_instanton._dynamics.feedback import Feedback, HeldPath, Pins
 from spectral_instanton._runs.watch import Checkpoints
 from spectral_instanton._transition.chain import Term, total_rate
-from spectral_instanton._transition.flow import Flow
+from spectral_instanton._transition.invariance import Invariance
+from spectral_instanton._transition.motion import Motion
+from spectral_instanton._transition.stability import spectrum
 
 WELL, KRAMERS = si.SDE(1, lambda u: [u[0] ** 3 - u[0]]), np.log(2**0.5 / 2 / np.pi)
 RUN = """\
@@ -165,9 +166,11 @@ def test_a_degenerate_saddle_keeps_the_action():
     assert abs(found.action - 1 / 12) < found.action_error < 3e-3
 
 
-def test_endless_chains_of_states():
+def test_endless_chains_of_states(monkeypatch):
     def washboard(force):
         return si.transition(si.SDE(1, lambda u: [np.sin(u[0]) - force]), si.covariance([2]), [0.3], [6.6], starts=1)
+
+    monkeypatch.setattr("spectral_instanton._transition.network._MOST_STATES", 7)
 
     check(washboard(0.3), 2 * (0.91**0.5 - 0.3 * np.arccos(0.3)), np.log(0.91**0.5 / 2 / np.pi))
     assert washboard(0).status == "many-states"
@@ -191,11 +194,14 @@ def test_allen_cahn_with_a_few_forced_modes():
     check(found, 1.0, np.log((k**2 + 2) / abs(k**2 - 1)).sum() / 2 - np.log(2 * np.pi))
 
 
-def test_waves_that_all_decay_alike_are_stable():
+@pytest.mark.parametrize("dense", [400, 0])
+def test_waves_that_all_decay_alike_are_stable(dense, monkeypatch):
+    monkeypatch.setattr("spectral_instanton._transition.stability._DENSE", dense)
     wave = si.equations(["dt(u) = v", "dt(v) = lap(u) + u - u**3 - v + eta"], points=16, length=4)
     problem = si.Problem(wave, si.flat_band(2, mean=True), "u", initial={"u": -1}, steps=8)
-    spectrum = Flow(problem.level, 0.05, UNWATCHED).spectrum(problem.level.model.initial)
-    assert spectrum.unstable == 0 and spectrum.slowest_decay == pytest.approx(0.5, rel=0.01)
+    motion, state = Motion(problem.level, 0.05), problem.level.model.initial
+    rates = spectrum(motion, Invariance(motion, state), np.ones(len(state)), state)
+    assert rates.unstable == 0 and rates.slowest_decay == pytest.approx(0.5, rel=0.01)
 
 
 def test_a_saddle_that_can_lie_anywhere():
