@@ -1,8 +1,6 @@
 """The stages of a run with a [transition]: its search, its [sampling] and its [verify]."""
 
-import functools
 import logging
-from typing import Any
 
 import numpy as np
 
@@ -64,9 +62,11 @@ class TransitionRun:
         with limited_to(self._setup.level.resources.threads):
             draw_blocks(work, lambda job: samplers[job][0], self._store, self._team, self._stop, self._shown)
 
-    def _sampler(self, found: Transition, *options: Any) -> Sampler:
-        make = functools.partial(sampler_for, self._setup.level, found, *options, StopsOnly(self._stop))
-        return self._team.each(make)
+    def _sampler(
+        self, found: Transition, method: str, noise: float, samples: int, seed: int, step: float | None
+    ) -> Sampler:
+        level, monitor = self._setup.level, StopsOnly(self._stop)
+        return self._team.each(lambda: sampler_for(level, found, method, noise, samples, seed, step, monitor))
 
     def sample(self) -> None:
         found = self._team.each(self._stored)

@@ -153,8 +153,9 @@ class _Features:
             return slopes
         # The clock takes what the state does not explain of the action along the route.
         changes = np.gradient(self.of(route.states, route.times), axis=0)
-        rest = np.gradient(route.spent) - (slopes * changes[:, :-2]).sum(axis=1)
-        rest = np.where(np.isfinite(rest) & route.momenta.any(axis=1), rest, 0)
+        uphill = route.momenta.any(axis=1)
+        spent = np.where(uphill, route.spent, route.spent[uphill].max(initial=0))
+        rest = uphill * (np.gradient(spent) - (slopes * changes[:, :-2]).sum(axis=1))
         hands = changes[:, -2:]
         return np.hstack([slopes, rest[:, None] * hands / ((hands**2).sum(axis=1, keepdims=True) + 1e-300)])
 
