@@ -5,6 +5,7 @@ drawn about one spread over about ±1 in r, so rungs about that far apart leave 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from .._core.arrays import Array, norm
 from .._core.errors import ComputationError
 from .._core.findings import Finding
-from .._core.monitor import UNWATCHED, Monitor
+from .._core.monitor import UNWATCHED, Monitor, State
+from .._core.parallel import ALONE, Team
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.level import Level
 from .._dynamics.path import Path
@@ -33,11 +35,30 @@ _MOST_RUNGS, _MOST_SURVEYS = 40, 3
 _MOST_STALLS, _STALLED = 2, _SPACING / 12
 # By dimension: given grids are replaced by one of at most so many points, if the forcing allows.
 _MOST_POINTS = (0, 1024, 48, 16)
+# An ordinary rung takes a tenth of this, and one that breaks a symmetry half.
+_GRADIENTS_A_BRANCH = 1000
 # A ladder that has grown by this factor since the last survey is surveyed again.
 _NEW_GROUND = 1.5
 # Where the next rung cannot be had, it is tried nearer, by these factors.
 _RETREATS = (1, 1 / 2, 1 / 4)
 SIDES = (-1, 1)
+
+
+class _OverBudget(Exception):
+    """No ComputationError, which the search would answer by trying another way."""
+
+
+class _Budget(Monitor):
+    """Ends a search after so many gradients. One for a target beyond a bound of the observable can take very long."""
+
+    def __init__(self, monitor: Monitor, gradients: int) -> None:
+        self._monitor, self._left = monitor, gradients
+
+    def checkpoint(self, name: str, snapshot: Callable[[], State], team: Team = ALONE) -> None:
+        self._left -= 1
+        if self._left < 0:
+            raise _OverBudget
+        self._monitor.checkpoint(name, snapshot, team)
 
 
 class Rung(NamedTuple):
@@ -68,6 +89,8 @@ class Ladder:
         self._noise, self._monitor = noise, monitor
         self.typical = float(self._finder.outward.anchor.target[0])
         self.rungs: dict[int, list[Rung]] = {side: [] for side in SIDES}
+        # The most rivals that the survey has at any target.
+        self._rivals = 0
         self.ends: dict[int, str] = {}
 
     def all_rungs(self) -> list[Rung]:
@@ -116,6 +139,10 @@ class Ladder:
     def _radius(self, instanton: Instanton) -> float:
         return math.sqrt(2 * max(instanton.action, 0) / self._noise)
 
+    def _allowed_gradients(self) -> int:
+        branches = max((len(rung.branches) for rung in self.all_rungs()), default=1)
+        return _GRADIENTS_A_BRANCH * (branches + self._rivals + self._finder.search.options.starts)
+
     def _next_rung(self, side: int) -> Rung | None:
         reached, found = self.rungs[side][-1].radius if self.rungs[side] else 0.0, None
         self.ends[side] = "no forcing moves the observable further that way"
@@ -123,7 +150,10 @@ class Ladder:
             if (target := self._next_target(side, retreat * _SPACING)) is None:
                 continue
             try:
-                found = self._finder.find(np.array([target]), self._monitor)
+                found = self._finder.find(np.array([target]), _Budget(self._monitor, self._allowed_gradients()))
+            except _OverBudget:
+                self.ends[side] = f"the search for {target:.4g}, which may be out of reach, was given up"
+                break
             except ComputationError as error:
                 self.ends[side] = f"at {target:.4g} {error}"
                 continue
@@ -160,7 +190,8 @@ class Ladder:
         for _ in range(_MOST_SURVEYS if self.all_rungs() else 0):
             targets = np.array([[rung.target] for rung in self.all_rungs()])
             self._finder.look_around(targets)
-            if not any(self._finder.survey.at(target) for target in targets):
+            self._rivals = max(len(self._finder.survey.at(target)) for target in targets)
+            if not self._rivals:
                 return
             self.ends = {}
             for side in SIDES:

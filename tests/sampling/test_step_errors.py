@@ -36,7 +36,7 @@ def test_steps_of_first_order(sample):
     """Itô: log u is Gaussian with the mean −ε/2, so the prefactor is a^(−3/2) up to exp(−ε/8)."""
     estimate = sample(si.find_instanton(sde("dt(u) = u*eta", "u", "ito", initial=1.0), 100))
     assert abs(estimate.log_prefactor + 1.5 * math.log(100)) < 4 * estimate.log_pdf_error + 0.003 < 0.1
-    assert not estimate.warnings
+    assert not about_steps(estimate)
     assert about_steps(sample(si.find_instanton(sde("dt(u) = u*eta", "u", "ito", initial=1.0, steps=30), 100)))
 
 
