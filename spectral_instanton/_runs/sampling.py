@@ -15,7 +15,8 @@ from .._core.threads import limited_to
 from .._sampling.direct import DirectSampler
 from .._sampling.ibis import IbisSampler
 from .._sampling.linear import LinearSampler
-from .._sampling.mixture import MixtureSampler, plan_mixture
+from .._sampling.mixture import MixtureSampler
+from .._sampling.mixture_plan import plan_mixture
 from .._sampling.tally import MAX_SAMPLES, Sampler, blocks
 from .setup import DensitySetup
 from .store import Store, sampling_jobs
@@ -51,10 +52,12 @@ def _stored_plan(setup: DensitySetup, store: Store, job: str, noise: float, stop
     options = setup.settings["sampling"]
     wanted: list[Any] = [options["probability"], options.get("bin_width")]
 
+    starts = setup.plan.search.starts
+
     def plan() -> State:
         _log.info("ε = %g: finding the instantons of the mixture, and the steps and grid that its paths need", noise)
         with limited_to(setup.level.resources.threads):
-            return encode(plan_mixture(setup.problem, noise, wanted[0], wanted[1], StopsOnly(stop)))
+            return encode(plan_mixture(setup.problem, noise, wanted[0], wanted[1], StopsOnly(stop), starts))
 
     return decode(store.noted(f"mixture-{job}", wanted, plan), setup.level)
 
