@@ -1,10 +1,11 @@
-"""The manual's examples run, and its references are complete."""
+"""The manual's examples print what it shows, and its references are complete."""
 
 import ast
 import re
 import shlex
 import subprocess
 import sys
+from decimal import Decimal
 
 import pytest
 from helpers import ROOT
@@ -15,7 +16,9 @@ from spectral_instanton._models import EQUATIONS
 from spectral_instanton._runs.schema import SCHEMA
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLE = re.compile(r"^```(python|toml|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# An example, and the block of text under it that shows its output.
+EXAMPLE = re.compile(r"^```(python|toml|console)\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+DECIMAL = re.compile(r"-?\d+(?:\.\d*(?:e[-+]?\d+)?|e[-+]?\d+)")
 LAYERS = [
     "core",
     "spectral",
@@ -34,21 +37,61 @@ LAYERS = [
 ]
 
 
+def _agrees(shown, printed):
+    """Words and whole numbers are equal, and a decimal number is within one unit of the last digit that is shown."""
+    if "".join(DECIMAL.sub("#", shown).split()) != "".join(DECIMAL.sub("#", printed).split()):
+        return False
+    pairs = zip(map(Decimal, DECIMAL.findall(shown)), map(Decimal, DECIMAL.findall(printed)), strict=True)
+    return all(abs(one - other) <= Decimal(10) ** one.as_tuple().exponent for one, other in pairs)
+
+
+def shows(shown, printed):
+    """Line by line. A line "…" stands for any lines, such as those that depend on the machine."""
+    if not shown:
+        return not printed
+    if shown[0].strip() == "…":
+        return any(shows(shown[1:], printed[start:]) for start in range(len(printed) + 1))
+    return bool(printed) and _agrees(shown[0], printed[0]) and shows(shown[1:], printed[1:])
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "verdict"),
+    [
+        ("action 1.157 ok", "action  1.1565 ok", True),
+        ("action 1.157 ok", "action 1.159 ok", False),
+        ("action 1.157 ok", "action -1.157 ok", False),
+        ("action 1.157 ok", "action nan ok", False),
+        ("action 1.157 ok", "action 1.157 saddle", False),
+        ("2.1e-09", "2.3e-09", False),
+        ("2 copies", "3 copies", False),
+        ("first\n…\nlast", "first\n0.3 s\nlast", True),
+        ("first", "first\nlast", False),
+        ("", "1.0", False),
+    ],
+)
+def test_outputs_are_compared_to_the_digits_shown(shown, printed, verdict):
+    assert shows(shown.splitlines(), printed.splitlines()) == verdict
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path, monkeypatch, cli, caplog):
+def test_examples_print_what_is_shown(page, tmp_path, monkeypatch, cli, caplog, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for language, text in EXAMPLE.findall(page.read_text()):
+    for language, text, shown in EXAMPLE.findall(page.read_text()):
         if named := re.match(r"# file: (\S+)", text):
             (tmp_path / named[1]).parent.mkdir(exist_ok=True)
             (tmp_path / named[1]).write_text(text)
-        elif language == "console":
-            for line in text.splitlines():
-                cli(*shlex.split(line.removeprefix("$ spectral-instanton ")))
+            continue
+        if language == "console":
+            commands = [shlex.split(line.removeprefix("$ spectral-instanton ")) for line in text.splitlines()]
+            printed = "".join(cli(*command).out for command in commands)
+            shown = shown or "…"
         else:
             exec(compile(text, str(page), "exec"), names)
+            printed = capsys.readouterr().out
+        assert shows(shown.splitlines(), printed.splitlines()), f"{text}\nprints\n{printed}\nand not\n{shown}"
     assert not [record.message for record in caplog.records if record.levelname == "WARNING"]
 
 
