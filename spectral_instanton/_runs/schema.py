@@ -165,7 +165,7 @@ SCHEMA: dict[str, dict[str, Key]] = {
         "method": Key(
             _choice("auto", *methods.METHODS, "none"), "auto", "auto, riccati, radon, low-rank, fredholm, bvp or none"
         ),
-        "tolerance": Key(checks.fraction, None, "of low-rank (1e-7 if absent) or fredholm (3e-5)"),
+        "tolerance": Key(checks.fraction, None, "where low-rank and fredholm truncate; chosen if absent"),
         "seed": Key(checks.seed, 0, "of fredholm"),
         "times": Key(_list_of(checks.real), [], "times in [−T, 0] at which to store Q"),
     },

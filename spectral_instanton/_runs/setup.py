@@ -202,7 +202,11 @@ def setup_from(raw: Settings, directory: Path, team: Team = ALONE) -> DensitySet
 
 
 def read_problem(path: str | Path) -> Problem:
-    """The Problem that a run file, or the directory that holds it, describes."""
+    """The Problem that a run file describes.
+
+    Args:
+        path: The run file, or the directory that holds it.
+    """
     file = run_file(path)
     if "transition" in (raw := read_settings(file)):
         raise InputError(f"{file} describes a transition, which has no observable and so is no Problem")

@@ -245,7 +245,11 @@ def _point_arrays(path: Path) -> dict[str, Array]:
 
 
 def load(path: str | Path) -> Any:
-    """The Results or the Transition in a run directory, also while the run is going, or in a results.h5."""
+    """The Results or the Transition that a run or `save` has written.
+
+    Args:
+        path: A directory of results, also while its run is going, or a results.h5.
+    """
     place = user_path(path)
     place = place.parent if place.suffix == ".toml" else place
     if place.is_dir():

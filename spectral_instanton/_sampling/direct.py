@@ -304,9 +304,16 @@ def sample_direct(
     extend: Histogram | None = None,
     comm: Any = None,
 ) -> Histogram:
-    """Simulate `samples` paths at the noise strength ε = `noise`, shared among the ranks of `comm`.
+    """A histogram of the observable, from plain simulations of the equation.
 
-    `extend` is an earlier result for the same problem, noise and seed; only the missing samples are drawn.
+    Args:
+        problem: The equation, its forcing and the observable.
+        noise: The noise strength ε.
+        samples: The number of paths.
+        seed: The seed of the random paths. The result does not depend on the number of ranks.
+        bin_width: The width of the bins. By default it is chosen from pilot paths.
+        extend: An earlier result of the same call with fewer samples. Only the missing ones are then drawn.
+        comm: The MPI communicator, by default all ranks that the launcher started. They share the paths.
     """
     level = level_of(problem)
     team, earlier = workers_for(level, comm), None if extend is None else extend.tally

@@ -110,9 +110,15 @@ def filter_direct(
     keep: bool = False,
     comm: Any = None,
 ) -> FilteredPath:
-    """The mean of those among `samples` paths that end within `window`/2 of the target.
+    """The mean of those plain paths that end near a target. They are the paths of `sample_direct` with the same seed.
 
-    The paths are those of `sample_direct` with the same seed. With `keep`, they are returned too.
+    Args:
+        target: The value of the observable.
+        window: A path counts if it ends within half of this from the target.
+        snapshots: The number of times at which the paths are recorded.
+        keep: Whether the paths themselves are returned too.
+
+    The other arguments are those of `sample_direct`.
     """
     level = level_of(problem)
     goal, half, noise = (
@@ -143,9 +149,13 @@ def filter_ibis(
     keep: bool = False,
     comm: Any = None,
 ) -> FilteredPath:
-    """The conditional mean from the weighted samples of `sample_ibis`, where direct samples never get.
+    """The mean of the paths that reach a target, from weighted samples, where plain paths never get.
 
-    If the instanton has copies or rivals, this is the mean of the paths that belong to this one.
+    Args:
+        instanton: The instanton of the target. If it has copies or rivals, the mean is that of the paths which belong
+            to this one.
+
+    The other arguments are those of `sample_ibis` and `filter_direct`.
     """
     team = team_for(comm)
     sampler = IbisSampler(share_instanton(instanton.level, instanton, team), noise, seed, width, translated=False)

@@ -179,9 +179,15 @@ def sample_ibis(
     extend: Estimate | None = None,
     comm: Any = None,
 ) -> Estimate:
-    """The density at the instanton's target for ε = `noise`, from `samples` paths around each branch.
+    """The true density at one target, by instanton-based importance sampling.
 
-    The bias from `width` falls as its fourth power and is reported. See `sample_direct` for the rest.
+    Args:
+        instanton: The instanton of the target. Its copies and its `alternatives` are sampled too.
+        samples: The number of paths about each branch.
+        width: That of the kernel which stands for the δ function, in standard deviations of the observable. The bias
+            falls as its fourth power, and is reported.
+
+    The other arguments are those of `sample_direct`.
     """
     team = workers_for(instanton.level, comm)
     sampler = IbisSampler(share_instanton(instanton.level, instanton, team), noise, seed, width)

@@ -118,9 +118,14 @@ def sample_linear(
     extend: Estimate | None = None,
     comm: Any = None,
 ) -> Estimate:
-    """A Monte Carlo estimate of the Gaussian prefactor. `noise` only enters the conversion to `log_pdf`.
+    """A Monte Carlo estimate of the Gaussian prefactor, from the linear equation of the fluctuations.
 
-    With `dirichlet`, also of the Dirichlet part, for small systems. See `sample_direct` for the rest.
+    Args:
+        instanton: The instanton whose prefactor is wanted.
+        noise: The noise strength ε. It only enters the conversion to `log_pdf`.
+        dirichlet: Whether to estimate the Dirichlet part as well, which is for small systems.
+
+    The other arguments are those of `sample_direct`.
     """
     team, noise = workers_for(instanton.level, comm), checks.positive("noise", noise)
     sampler = LinearSampler(share_instanton(instanton.level, instanton, team), seed, dirichlet)

@@ -127,11 +127,16 @@ def sample_density(
     extend: Distribution | None = None,
     comm: Any = None,
 ) -> Distribution:
-    """The true distribution of a scalar observable at ε = `noise`, out to where each tail has this `probability`.
+    """The true distribution of a scalar observable at one noise strength, from its core far into its tails.
 
-    The `samples` paths are drawn about instantons that are found here, and weighted, so the result has no bias. The
-    bins are wider where the density changes slowly, unless a `bin_width` is given. `starts` random starts look for
-    competing minima at each rung, as in `solve`. See `sample_direct` for the rest.
+    The paths are drawn about instantons that are found here, and are weighted so that the result has no bias.
+
+    Args:
+        probability: The result reaches out to where each tail has this probability.
+        bin_width: The width of the bins. By default they are wider where the density changes slowly.
+        starts: The number of random starts from which to look for competing minima at each rung, as in `solve`.
+
+    The other arguments are those of `sample_direct`.
     """
     noise, probability = checks.positive("noise", noise), checked_probability("probability", probability)
     bin_width = None if bin_width is None else checks.positive("bin_width", bin_width)

@@ -64,13 +64,19 @@ def verify(
     problem: Problem | None = None,
     comm: Any = None,
 ) -> Checks:
-    """Compare each target of the results with Monte Carlo samples, in the limit of weak noise.
+    """Compare results with Monte Carlo samples, in the limit of weak noise.
 
-    This catches a missed minimum, a wrong count of copies and a wrong determinant. It takes `samples` paths about
-    each branch at each of a few noise strengths. The outcome becomes a finding of each point, and a warning of those
-    that disagree. Results that were loaded from files need their `problem`.
+    This catches a missed minimum, a wrong count of copies and a wrong determinant. The outcome becomes a finding of
+    each point, and a warning of those that disagree.
 
-    A transition gets one check, by splitting at a few noise strengths with some multiple of `samples` replicas.
+    Args:
+        results: What `solve` or `transition` returned. Each target gets a check, and a transition gets one by
+            splitting.
+        samples: The number of paths about each branch, at each of a few noise strengths. A transition takes some
+            multiple of it as replicas.
+        problem: That of results which were loaded from files.
+
+    The other arguments are those of `sample_direct`.
     """
     samples, seed = checks.count("samples", samples, 2, MAX_SAMPLES), checks.seed("seed", seed)
     if isinstance(results, Transition):
