@@ -11,6 +11,7 @@ here = Path(__file__).parent
 results = si.load(here)
 figure, (density, flow) = plt.subplots(2, figsize=(4.8, 4.8), height_ratios=(3, 2), layout="constrained")
 results.plot(density)
+results.samples[0].plot(density)
 
 point = min(results, key=lambda point: point.target)
 x, y, (u, v) = point.arrays["x"], point.arrays["y"], point.arrays["u"][-1]
