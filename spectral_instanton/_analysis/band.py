@@ -1,5 +1,7 @@
 """The observable along an instanton with its variance, for the figure of the path."""
 
+import numpy as np
+
 from .._core.errors import ComputationError
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.level import Level
@@ -20,10 +22,12 @@ def add_band(level: Level, point: Point) -> bool:
     if level.planner.product_bytes > 2**23 or level.planner.points > 1024:
         return False
     discrete = Discretisation(level)
+    times, states = level.mesh.times[nodes], discrete.states(instanton.noise, nodes)
+    values = [discrete.observable.at_time(t).values(u[None]) for t, u in zip(times, states, strict=True)]
     arrays = arrays | {
-        "band_time": level.mesh.times[nodes],
-        "band": discrete.observable.values(discrete.states(instanton.noise, nodes)),
-        "band_variance": fluctuation_variance(instanton, level.mesh.times[nodes]),
+        "band_time": times,
+        "band": np.vstack(values),
+        "band_variance": fluctuation_variance(instanton, times),
     }
     point.source = arrays
     return True

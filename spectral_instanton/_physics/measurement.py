@@ -1,5 +1,7 @@
 """An observable on one space, with its first and second derivatives."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,8 +33,9 @@ class Measurement:
     points: int = 1
     # On an uneven grid, the weight of each point in a mean, relative to an even one.
     weights: Array | float = 1.0
-    # The fields of the state zero, as (fields, points).
-    offset: Array | None = None
+    # From a time to the fields of the state zero, as (fields, points). It is not zero where walls have values.
+    offset_at: Callable[[float], Array] | None = None
+    time: float = 0.0
 
     @property
     def fields(self) -> int:
@@ -47,9 +50,17 @@ class Measurement:
     def using(self, transform: Transform) -> "Measurement":
         return replace(self, transform=transform)
 
+    def at_time(self, time: float) -> "Measurement":
+        """For states of an earlier time than the final one."""
+        return replace(self, time=time)
+
+    @functools.cached_property
+    def _offset(self) -> Array | None:
+        return None if self.offset_at is None else self.offset_at(self.time)
+
     def _synthesise(self, states: Array) -> Array:
         changes = self._changes(states)
-        return changes if self.offset is None else changes + self.offset
+        return changes if self._offset is None else changes + self._offset
 
     def _changes(self, states: Array) -> Array:
         if isinstance(self.source, Multiplier):
@@ -109,6 +120,9 @@ class Composition:
     def using(self, transform: Transform) -> "Composition":
         return Composition(self.function, [part.using(transform) for part in self.parts])
 
+    def at_time(self, time: float) -> "Composition":
+        return Composition(self.function, [part.at_time(time) for part in self.parts])
+
     def _arguments(self, states: Array) -> Array:
         return np.hstack([part.values(states) for part in self.parts])[:, :, None]
 
@@ -153,6 +167,9 @@ class OnFirstPart:
 
     def using(self, _transform: Transform) -> "OnFirstPart":
         return OnFirstPart(self.measurement.using(self.space.transform(1)), self.space)
+
+    def at_time(self, time: float) -> "OnFirstPart":
+        return OnFirstPart(self.measurement.at_time(time), self.space)
 
     def _own(self, states: Array) -> Array:
         return np.ascontiguousarray(states[..., : self.space.size])

@@ -5,6 +5,7 @@ the conditions with zero values. A state holds the coefficients of that sum. The
 across the walls times the Fourier modes along them, which run fastest.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, final
@@ -197,19 +198,32 @@ class WallSpace(GridSpace):
     def transform(self, threads: int) -> Transform:
         return self.products.transform()
 
+    def _lift_at(self, time: float) -> Array:
+        """Its coefficients. Those at t = 0, when observables are taken, are kept."""
+        return self._lift_coefficients(time) if time else self._final_lift
+
+    def _lift_coefficients(self, time: float) -> Array:
+        if self._lift is None:
+            return np.zeros((self.components, *self._layout[1:]), complex)
+        return self._coefficients_of(self._lift(self.product_axes(), time))
+
     @functools.cached_property
-    def _final_lift(self) -> Array | None:
-        """Its coefficients at t = 0, when observables are taken."""
-        return None if self._lift is None else self._coefficients_of(self._lift(self.product_axes(), 0.0))
+    def _final_lift(self) -> Array:
+        return self._lift_coefficients(0.0)
 
     def everywhere(self, multiplier: Array) -> Measurement:
-        operator, offset = self.grid.by_order("the observable", multiplier), None
-        if (lift := self._final_lift) is not None:
-            plain = WallSpace(self.grid, [Unknown("u", self.components, spatial=False)], [], self._degree)
-            state = plain.from_blocks(lift[None])
-            offset = fields_of(plain.transform(1), plain.products.inner(operator), state)[0]
+        operator = self.grid.by_order("the observable", multiplier)
         source = self.products.inner(operator)
-        return Measurement(self.size, source, points=self.points, weights=self.point_weights, offset=offset)
+        measurement = Measurement(self.size, source, points=self.points, weights=self.point_weights)
+        if self._lift is None:
+            return measurement
+        plain = WallSpace(self.grid, [Unknown("u", self.components, spatial=False)], [], self._degree)
+        of_polynomials = plain.products.inner(operator)
+
+        def offset_at(time: float) -> Array:
+            return fields_of(plain.transform(1), of_polynomials, plain.from_blocks(self._lift_at(time)[None]))[0]
+
+        return dataclasses.replace(measurement, offset_at=offset_at)
 
     def at(self, multiplier: Array, positions: Array) -> Measurement:
         grid, count = self.grid, self.grid.polynomials
@@ -225,9 +239,12 @@ class WallSpace(GridSpace):
         waves = np.exp(1j * offsets[:, self.periodic] @ self.modes.wavevectors) * self.modes.weights
         rows = np.einsum("fcdm,dpn->pfcnm", operator[:, :, places], profiles) * waves[:, None, None, None]
         rows = rows.reshape(-1, *rows.shape[2:])
-        lift = self._final_lift
-        offset = None if lift is None else np.tensordot(rows, lift, 3).real[:, None]
-        return Measurement(self.size, self._from_coefficients(rows.conj()), positions=offsets, offset=offset)
+        measurement = Measurement(self.size, self._from_coefficients(rows.conj()), positions=offsets)
+
+        def offset_at(time: float) -> Array:
+            return np.tensordot(rows, self._lift_at(time), 3).real[:, None]
+
+        return measurement if self._lift is None else dataclasses.replace(measurement, offset_at=offset_at)
 
     # Noise
 
@@ -297,8 +314,7 @@ class WallSpace(GridSpace):
         """The share of Σ |p| |u| in the outer fifth of the Legendre polynomials and of the Fourier modes."""
         weights = np.abs(self._to_coefficients(momenta))
         products = (weights * np.abs(self._to_coefficients(states))).sum(axis=1).reshape(len(states), -1)
-        lift = 0.0 if self._final_lift is None else np.abs(self._final_lift)
-        return self._share_in_tail(products, (weights * lift).sum(axis=(1, 2, 3)))
+        return self._share_in_tail(products, (weights * np.abs(self._final_lift)).sum(axis=(1, 2, 3)))
 
     def _turned(self, matrix: Array, signs: Array, coefficients: Array) -> Array:
         """A reflection in the middle of the gap changes the sign of every second polynomial."""

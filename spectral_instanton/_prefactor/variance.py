@@ -58,7 +58,8 @@ def fluctuation_variance(instanton: Instanton, times: ArrayLike, observable: Any
         ).using(discrete.step.nonlinear.transform)
     nodes, places = np.unique(discrete.mesh.nearest(times), return_inverse=True)
     states = discrete.states(instanton.noise, nodes)
-    functionals = [(node, row) for node, u in zip(nodes, states, strict=True) for row in measurement.gradient(u)]
+    gradients = [measurement.at_time(t).gradient(u) for t, u in zip(discrete.mesh.times[nodes], states, strict=True)]
+    functionals = [(node, row) for node, rows in zip(nodes, gradients, strict=True) for row in rows]
     variances = []
     with limited_to(level.resources.threads):
         normals = unit_rows(constraint_gradients(expansion, Orbit(expansion.path).gauges))

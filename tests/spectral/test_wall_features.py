@@ -275,3 +275,14 @@ def test_a_noise_whose_factor_is_nearly_constant_is_nearly_additive(walls):
         return si.find_instanton(problem, 3).action
 
     assert action("(1 + 1e-9*u)*eta") == pytest.approx(action("eta"), rel=1e-2)
+
+
+@slow
+def test_the_spread_along_a_path_sees_the_wall_values_of_its_time():
+    """Without noise u = t + x(x − 2)/2, which is t − 1/2 in the middle. There the one forced sine is 1."""
+    equation = si.equations(["dt(u) = lap(u) + eta", "u(x=0) = t", "u(x=2) = t"], points=12, length=2.0)
+    value, square = (si.observable(equation, text, at=1.0) for text in ("u", "u**2"))
+    problem = si.Problem(equation, si.flat_band(2), value, initial="-1 + x*(x - 2)/2", steps=100)
+    instanton = si.find_instanton(problem, -0.5)
+    linear, quadratic = (si.fluctuation_variance(instanton, [-0.6], observed) for observed in (value, square))
+    assert quadratic == pytest.approx(4 * 1.1**2 * linear, rel=1e-3)

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 import pytest
-from helpers import write_run
+from helpers import column, command, sets, write_run
 
 import spectral_instanton as si
 from spectral_instanton._output.fields import on_grid
@@ -91,6 +91,7 @@ def test_results_hold_the_uneven_grid_and_the_values_at_the_walls(tmp_path, cli)
     assert y[0] == 0 and y[-1] == 2 and np.diff(y)[0] < np.diff(y)[5] / 3
     np.testing.assert_allclose(u[:, 3, 0], 1 + arrays["time"], atol=1e-12)
     np.testing.assert_allclose(arrays["p"][:, :, 0], 0, atol=1e-9)
+    assert arrays["band"][[0, -1], 0] == pytest.approx([0, 1], abs=1e-6)
     assert u[-1, 0, -1] == pytest.approx(1.0)
     np.testing.assert_allclose(on_grid(on_grid(arrays, (12, 17)), (8, 12))["u"], u, atol=1e-12)
 
@@ -111,3 +112,20 @@ def test_a_periodic_field_in_a_file_is_aligned_with_the_origin(tmp_path):
     problem = si.read_problem(write_run(tmp_path, text))
     field = problem.equation.to_physical(problem.level.model.initial)
     np.testing.assert_allclose(field, np.sin(np.pi * problem.equation.grid.x), atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("split", ["targets", "columns"])
+def test_ranks_share_the_work_between_walls(tmp_path, cli, split):
+    changes = ["model.equations=['dt(T) + T*dx(T) = lap(T) + eta', 'T(y=0) = 1 + t', 'dy(T)(y=2) = 0']"]
+    options = sets(*changes, "instanton.targets=[1, 2]", "output.figures=false", "prefactor.method=low-rank")
+    cli("run", write_run(tmp_path, PLATE), *options)
+    command("run", tmp_path, "--out", tmp_path / "ranks", *options, *sets(f"resources.split={split}"), ranks=2)
+    alone, shared = (column(out / "instantons.csv", "log_prefactor") for out in (tmp_path, tmp_path / "ranks"))
+    np.testing.assert_allclose(shared, alone, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_fields_between_walls_are_not_split(tmp_path):
+    done = command("run", write_run(tmp_path, PLATE), *sets("resources.split=fields"), ranks=2, status=2)
+    assert "fields between walls cannot be split" in done.stderr and not (tmp_path / "store").exists()
