@@ -169,7 +169,10 @@ class Distribution(Shown, Judged):
         if reason := str(self.tally[f"{side}_end"]):
             remedy = f"no instanton leads further, since {reason}"
         else:
-            remedy = "beyond that a few paths hold most of the weight, and errors are too small. Take more samples"
+            remedy = (
+                "beyond that a few paths hold most of the weight, and errors are too small. Take more samples; if "
+                "stray bins lie far outside, shorter steps or a finer grid"
+            )
         return edge, warning(kind, message, remedy, reached)
 
     def _moment_finding(self) -> Finding:
