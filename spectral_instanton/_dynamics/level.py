@@ -124,7 +124,7 @@ class Level(Portable):
         )
 
     def with_mesh(self, mesh: Mesh) -> "Level":
-        if self.model.space.needs_exponential_steps and not mesh.exponential:
+        if self.model.setting.shown.needs_exponential_steps and not mesh.exponential:
             mesh = dataclasses.replace(mesh, exponential=True)
         return dataclasses.replace(self, mesh=mesh)
 

@@ -54,3 +54,11 @@ def test_an_observable_that_is_extreme_at_rest():
 def test_the_window_of_a_stiff_field_is_found_on_steps_that_resolve_its_decay():
     equation = si.equations("dt(u) = -dx(exp(0.476*cos(x))*dx(u, 3)) - u + eta", points=16)
     assert 5 < si.Problem(equation, si.flat_band(2.5, mean=True), "u", duration=math.inf, steps="auto").duration < 10
+
+
+def test_samples_on_given_steps_rest_at_a_large_offset():
+    problem = si.Problem(
+        si.equations("dt(u) = -(u + 2650) + eta"), None, "u", duration=math.inf, steps=100, initial=-2650
+    )
+    mean, error = si.sample_direct(problem, 0.5, 2000).moments["mean"]
+    assert abs(mean + 2650) < 4 * error
