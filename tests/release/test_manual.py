@@ -114,9 +114,29 @@ def test_references_are_complete(page, names):
     assert not [name for name in names if f"`{name}`" not in text]
 
 
+def _prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def _anchors(page):
+    headings = re.findall(r"^#+ (.*)", _prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())]
-    assert links and not [link for page, link in links if not (page.parent / link).exists()]
+    broken = []
+    for page in PAGES:
+        # In code, such as `u[1](y=0)`, brackets make no link.
+        text = re.sub(r"`[^`]*`", "code", _prose(page))
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / file if file else page
+            if not target.exists() or (anchor and anchor not in _anchors(target)):
+                broken.append(f"{page.name}: {file}#{anchor}")
+    assert not broken
+
+
+def test_the_readme_lists_every_page():
+    assert not [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()]
 
 
 def test_imports_go_one_way():
