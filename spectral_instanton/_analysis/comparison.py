@@ -12,7 +12,8 @@ from .._sampling.distribution import Distribution
 from .results import Results
 
 # The summary speaks up where theory and truth differ by more than this factor, by so many standard errors.
-STATED_FACTOR, _SIGNIFICANT = 1.5, 3.0
+STATED_FACTOR = 1.5
+_SIGNIFICANT = 3.0
 
 
 def theory_in_bins(results: Results, sampled: Histogram | Distribution) -> Array:

@@ -39,7 +39,8 @@ def draw_distribution(
 def draw_checks(axes: Any, found: Checks) -> None:
     """Each target's gaps against the noise, and at zero their limit. A cross marks one that does not agree."""
     for index, check in enumerate(one for one in found if len(one.noise)):
-        colour, places = f"C{index % 10}", check.noise / check.noise.max()
+        colour = f"C{index % 10}"
+        places = check.noise / check.noise.max()
         label = "a = " + ", ".join(f"{value:.4g}" for value in np.ravel(check.target))
         axes.errorbar(places, check.gaps, check.gap_errors, fmt="o:", ms=3, lw=0.7, color=colour, label=label)
         axes.errorbar([0], [check.gap], [check.error], fmt="s" if check.agrees else "x", ms=6, color=colour)

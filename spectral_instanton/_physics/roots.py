@@ -34,7 +34,8 @@ def radicands(trace: Trace) -> Trace:
 
 def truncated(trace: Trace, margins: Sequence[float]) -> Trace:
     """With each root zero for arguments that are negative by less than its margin."""
-    graph, known = Graph(), dict[Node, Node]()
+    graph = Graph()
+    known = dict[Node, Node]()
     for index, root in enumerate(_roots(trace)):
         argument, *exponent = graph.copy_from(trace.graph, trace.graph.operands(root), known)
         value = graph.leaf(trace.graph.operations[root][0], graph.leaf("maximum", argument, graph.zero), *exponent)

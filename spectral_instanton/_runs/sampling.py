@@ -27,7 +27,9 @@ _log = logging.getLogger("spectral_instanton")
 
 def _missing(setup: DensitySetup, store: Store) -> dict[str, tuple[float, Any, list[range]]]:
     """For each job that can be done: its noise, its target (for direct, its bins), and what is missing."""
-    options, stored, jobs = setup.settings["sampling"], store.blocks(), {}
+    options = setup.settings["sampling"]
+    stored = store.blocks()
+    jobs = {}
     for job, noise, target in sampling_jobs(setup.settings):
         if job in jobs:
             continue
@@ -85,7 +87,8 @@ def _draw_mixtures(setup: DensitySetup, store: Store, team: Team, stop: Stop, sh
 
 
 def draw_missing(setup: DensitySetup, store: Store, team: Team, stop: Stop, shown: bool) -> None:
-    level, options = setup.level, setup.settings["sampling"]
+    level = setup.level
+    options = setup.settings["sampling"]
     workers = team if level.planner.slabs == 1 else ALONE
     if options["method"] == "mixture":
         _draw_mixtures(setup, store, team, stop, shown)
@@ -133,6 +136,7 @@ def draw_blocks(
             slabs.leader(functools.partial(store.write_block, job, block, sampler_for(job).tally(block)))
             progress.update()
 
-    before, total = team.leader(drawn), sum(len(block) for _, block in work)
+    before = team.leader(drawn)
+    total = sum(len(block) for _, block in work)
     with Progress("samples", total, lambda: drawn() - before, shown) as progress:
         team.each(draw_mine)

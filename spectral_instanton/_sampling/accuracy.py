@@ -30,14 +30,19 @@ KINDS = ("steps", "points", "duration")
 _NOUNS = {"steps": "step", "points": "grid", "duration": "stationary window"}
 _IF_GIVEN = {"steps": "raise time.steps", "points": "raise model.points"}
 FEWEST_STEPS = 16
+# In unknowns: below the first, pilots cost less than making them ready; beyond the second, each takes seconds.
+_SMALL_SYSTEM = 256
+_HUGE_SYSTEM = 10**5
 _MOST_PILOTS_FACTOR = 16
 # By dimension. In chaos no number of steps makes paths agree, and the search for one must end.
 _MOST_STEPS = (2**14, 2**16, 2**12, 2**11)
-_MOST_GRIDS, _MOST_WINDOWS = 10, 5
+_MOST_GRIDS = 10
+_MOST_WINDOWS = 5
 # Grids converge faster than any power, so one that is this much finer shows nearly all of the error.
 _GRID_FACTOR = 1.3
 # A difference counts as far as it exceeds so many standard errors, and only if it rests on so many pilots.
-_SIGNIFICANT, _FEWEST_EFFECTIVE = 3.0, 6.0
+_SIGNIFICANT = 3.0
+_FEWEST_EFFECTIVE = 6.0
 # A difference that is too large, but may be chance, is measured again with so many times the pilots. The last factor
 # is for statistics that only a few of the pilots bear on, and only where paths are cheap.
 _MORE_PILOTS = (1, 4, 16)
@@ -51,7 +56,8 @@ _TOLERANCE_FACTOR = 30
 # On a grid, steps of first order would take too long for that, and get this much more.
 _FIRST_ORDER_FACTOR = 3
 # The share of pilots that blow up may change by this part of the allowed error only, which is less than one pilot.
-BLOWN_STATISTIC, BLOWN_SCALE = "the share of paths that blow up", 1e-3
+BLOWN_STATISTIC = "the share of paths that blow up"
+BLOWN_SCALE = 1e-3
 # What `Gauge.measure` adds to a tally.
 LEVEL_ENTRIES = ("level_errors", "given_errors", "allowed_errors", "level_findings")
 
@@ -61,10 +67,12 @@ def allowed_error(level: Level) -> float:
     return _TOLERANCE_FACTOR * level.accuracy.tolerance * (_FIRST_ORDER_FACTOR if costly else 1)
 
 
-def pilot_count(level: Level, least: int = 32) -> int:
-    """A small system costs so little that it can afford many times the `least`."""
+def pilot_count(level: Level, usual: int = 32) -> int:
+    """A small system costs so little that it can afford many times the `usual` number. A huge one gets half."""
     space = level.model.space
-    return least if space.dimension else least * int(np.clip(256 // space.size, 1, _MOST_PILOTS_FACTOR))
+    if not space.dimension:
+        return usual * int(np.clip(_SMALL_SYSTEM // space.size, 1, _MOST_PILOTS_FACTOR))
+    return usual if level.planner.whole_size < _HUGE_SYSTEM else usual // 2
 
 
 def even_steps(level: Level, least: int = FEWEST_STEPS) -> Level:
@@ -137,7 +145,9 @@ class Gauge:
         thorough: bool = False,
     ) -> None:
         self._thorough = thorough
-        self._compute, self._names, self._scales = statistics, tuple(names), scales
+        self._compute = statistics
+        self._names = tuple(names)
+        self._scales = scales
         self._known: dict[tuple[Any, ...], Statistics] = {}
 
     def _statistics(self, level: Level, factor: int) -> Statistics:
@@ -160,7 +170,8 @@ class Gauge:
 
     def _read(self, level: Level, near: _Seen | None, _wanted: Array) -> Reading:
         """The controller sees only that part of a change which is more than the pilots' own scatter."""
-        own, values = self._statistics(level, 1), np.zeros(len(self._names))
+        own = self._statistics(level, 1)
+        values = np.zeros(len(self._names))
         if near is not None:
             halved = level.mesh.lengths[-1] < near.level.mesh.lengths[-1]
             if halved and level.steps <= _CHEAP_STEPS[level.model.space.dimension]:
@@ -239,7 +250,8 @@ class Gauge:
 
 def _hidden_from_halving(level: Level, noise: float | None) -> list[Finding]:
     """What steps and half steps can miss alike."""
-    discrete, found = Discretisation(level), []
+    discrete = Discretisation(level)
+    found = []
     if not level.accuracy.auto_steps and (level.mesh.lengths > 2 * clock_limits(discrete)).any():
         message = "the steps pass over a pulse or an oscillation in the equation"
         found.append(warning("steps", message, _IF_GIVEN["steps"]))

@@ -25,11 +25,13 @@ from .translations import Translations
 # From an eigenvalue of ½ on, the weights of a component that is not widened have no finite variance. They suffer
 # well before that.
 SOFT = 0.35
-_MOST_SOFT_MODES, _MOST_PRODUCTS = 16, 24
+_MOST_SOFT_MODES = 16
+_MOST_PRODUCTS = 24
 # A width is good enough if its eigenvalue is known this well.
 _RITZ_RESIDUAL = 0.03
 # The distance between copies along a zero mode, in standard deviations of the noise, and their most on one orbit.
-_SPACING, MOST_COPIES = 1.2, 512
+_SPACING = 1.2
+MOST_COPIES = 512
 _MOST_SHIFTS = 2**16
 # A copy that is nearer than this to another one adds nothing.
 _COVERED = 0.5
@@ -51,7 +53,8 @@ class Seed(NamedTuple):
 
 def seed_of(instanton: Instanton) -> Seed:
     """Lanczos' iteration finds one eigenvector for each eigenvalue, so it starts anew until no soft one is left."""
-    values, vectors = np.zeros(0), np.zeros((0, instanton.noise.size))
+    values = np.zeros(0)
+    vectors = np.zeros((0, instanton.noise.size))
     if not instanton.eigenvalue > SOFT or instanton.track is not None:
         return Seed(instanton, values, vectors, instanton.status == "ok")
     random = np.random.default_rng(0)
@@ -87,7 +90,8 @@ def _lies_on_a_sphere(instanton: Instanton, directions: Array) -> bool:
 
 def noise_on(discrete: Discretisation, instanton: Instanton) -> Array:
     """The instanton of this mesh and grid, roughly. If it cannot be had there, the same forcing serves."""
-    guess, level = as_waypoint(instanton), discrete.level
+    guess = as_waypoint(instanton)
+    level = discrete.level
     if instanton.level is not level and instanton.track is None and instanton.noise.any():
         with contextlib.suppress(ComputationError), numerical_failures("not-converged"):
             search = Search(level, SearchOptions(max_iterations=30))
@@ -146,8 +150,11 @@ class Builder:
         noises: Sequence[Array],
         translations: Translations,
     ) -> None:
-        self._discrete, self._strength, self._translations = discrete, math.sqrt(noise), translations
-        self._seeds, self._noises = seeds, noises
+        self._discrete = discrete
+        self._strength = math.sqrt(noise)
+        self._translations = translations
+        self._seeds = seeds
+        self._noises = noises
         self._soft_modes = [self._carried_over(seed) for seed in seeds]
         courses = [discrete.by_step(one) / self._strength for one in noises]
         courses += [mode for modes in self._soft_modes for mode in modes]
@@ -169,9 +176,11 @@ class Builder:
 
     def _copies(self, index: int) -> Iterator[Array]:
         """For each distinct copy, its mean and then its soft modes."""
-        discrete, noise = self._discrete, self._noises[index]
+        discrete = self._discrete
+        noise = self._noises[index]
         rows = self._projected(np.array([discrete.by_step(noise) / self._strength, *self._soft_modes[index]]))
-        whole, means = whole_discretisation(discrete), list[Array]()
+        whole = whole_discretisation(discrete)
+        means = list[Array]()
         for motion in _motions(Path(discrete, noise), self._seeds[index].instanton, norm(rows[0]), self._translations):
             copy = transformed(whole, rows, motion) if means else rows
             nearest = self._translations.overlaps(copy[:1], np.array(means)).max() if means else -math.inf
@@ -181,9 +190,12 @@ class Builder:
 
     def add(self, index: int, share: float, stratum: int) -> None:
         """The copies of one seed, which divide the share among them."""
-        eigenvalues, found = self._seeds[index].eigenvalues, []
+        eigenvalues = self._seeds[index].eigenvalues
+        found = []
         for copy in self._copies(index):
-            mean, axes, radius = copy[0], copy[1:], norm(copy[0])
+            mean = copy[0]
+            axes = copy[1:]
+            radius = norm(copy[0])
             found.append((mean, _orthonormal_in_order(axes), _widths(eigenvalues, radius)))
         flat = eigenvalues > NEAR_BIFURCATION
         if flat.any():

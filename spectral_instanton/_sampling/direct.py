@@ -42,11 +42,14 @@ from .tally import Sampler, Tally, blow_up_finding, draw, stream_key
 _PILOT_SAMPLES = 48
 _MAX_CELLS = 10**6
 # The factor on the noise of the pilots that choose a level, and the standard deviations at which pilots are cut off.
-_BOOST, _FURTHEST_PILOT = 3.0, 10.0
+_BOOST = 3.0
+_FURTHEST_PILOT = 10.0
 # A stationary density is sampled along long paths, so the window is no axis of its error.
 _AXES = ("steps", "points")
 # Along a path: the samples that are passed over, those that count, and the lags at which they are compared.
-_PASSED, _ALONG, _LAGS = 8, 64, 4
+_PASSED = 8
+_ALONG = 64
+_LAGS = 4
 
 
 def checked_bin_width(level: Level, bin_width: ArrayLike | None) -> Array | None:
@@ -79,7 +82,8 @@ def _pilot(discrete: Discretisation, noise: float, seed: int, bin_width: ArrayLi
 
 def _gauge(base: Level, noise: float) -> Gauge:
     """By the moments of each value of the observable."""
-    pilots, size = Pilots(base, noise, pilot_count(base)), base.model.observable.size
+    pilots = Pilots(base, noise, pilot_count(base))
+    size = base.model.observable.size
     units: list[Array] = []
 
     def statistics(level: Level, factor: int) -> Statistics:
@@ -147,7 +151,8 @@ class DirectSampler(Sampler):
         if earlier is None:
             self.width, self.centre = team.leader(lambda: _pilot(self.discrete, self.noise, seed, bin_width))
         elif bin_width is None or np.allclose(bin_width, earlier["width"], rtol=1e-12, atol=0):
-            self.width, self.centre = earlier["width"], earlier["centre"]
+            self.width = earlier["width"]
+            self.centre = earlier["centre"]
         else:
             raise InputError(f"bin_width differs from that of the samples to extend, {earlier['width']}")
 
@@ -162,7 +167,8 @@ class DirectSampler(Sampler):
         # The steps that make up the last quarter of the window, with an allowance for round-off.
         quarter = int((mesh.times[1:] > -mesh.duration / 4 * (1 - 1e-9)).sum())
         records = [ensemble.observe(quarter) for _ in range(_PASSED + _ALONG)]
-        (values, finite), times = map(np.array, zip(*records, strict=True)), _PASSED + samples % _ALONG
+        values, finite = map(np.array, zip(*records, strict=True))
+        times = _PASSED + samples % _ALONG
         kept = finite[times, places]
         x = (values[times[kept] - np.arange(_LAGS + 1)[:, None], places[kept]] - self.centre) / self.width
         lagged = np.array([(x[0] * x[1:]).sum(axis=1), (x[0] ** 2 * x[1:] ** 2).sum(axis=1)])
@@ -172,7 +178,8 @@ class DirectSampler(Sampler):
         if self.discrete.level.accuracy.stationary:
             values, finite, more = self._along_paths(samples)
         else:
-            (values, finite), more = Ensemble(self.discrete, self.noise, streams(self.key, samples)).observe(), {}
+            values, finite = Ensemble(self.discrete, self.noise, streams(self.key, samples)).observe()
+            more = {}
         offsets = (values[finite] - self.centre) / self.width
         # Samples beyond the outermost cells are kept in them; they count for tails, but are no bins.
         reach = int(_MAX_CELLS ** (1 / len(self.width)) / 2)
@@ -207,7 +214,8 @@ class Histogram(Shown, Judged):
 
     def __init__(self, tally: Tally) -> None:
         self.tally = tally
-        self.noise, self.samples = float(tally["noise"]), int(tally["sum_samples"])
+        self.noise = float(tally["noise"])
+        self.samples = int(tally["sum_samples"])
         self.blown_up = int(tally["sum_blown_up"])
         self._scalar = len(tally["width"]) == 1
         self.bin_width = self._plain(tally["width"])
@@ -230,9 +238,11 @@ class Histogram(Shown, Judged):
         if "sum_lagged" not in tally:
             return 1.0, []
         raw = (tally["sum_powers"] / tally["sum_powers"][:, :1]).T
-        means, squares = raw[[1, 2], None], raw[[2, 4], None]
+        means = raw[[1, 2], None]
+        squares = raw[[2, 4], None]
         correlations = np.abs((tally["sum_lagged"] / tally["sum_powers"][:, 0] - means**2) / (squares - means**2))
-        widening, last = math.sqrt(1 + 2 * correlations.max(axis=(0, 2)).sum()), correlations[:, -1].max()
+        widening = math.sqrt(1 + 2 * correlations.max(axis=(0, 2)).sum())
+        last = correlations[:, -1].max()
         if not last > 0.1 + 5 / math.sqrt(self.samples):
             return widening, [passed("duration", last)]
         message = "samples a whole window apart are still correlated, as when paths hop between stable states"
@@ -272,7 +282,9 @@ class Histogram(Shown, Judged):
 
     def _moments(self) -> tuple[Array, Array]:
         """For each value of the observable, in bin widths about the centre, with statistical errors."""
-        values, errors, orders = [], [], np.arange(POWERS)
+        values = []
+        errors = []
+        orders = np.arange(POWERS)
         with np.errstate(all="ignore"):
             for sums in self.tally["sum_powers"]:
                 means = sums / sums[0]
@@ -289,7 +301,8 @@ class Histogram(Shown, Judged):
         with np.errstate(all="ignore"):
             sizes = np.array([moment_units(value, np.sqrt(value[1])) for value in values])
         units = self.tally["width"][:, None] ** np.array([1, 2, 0, 0])
-        values, errors = (values * units).T, (np.hypot(errors, self._level_errors * sizes) * units).T
+        values = (values * units).T
+        errors = (np.hypot(errors, self._level_errors * sizes) * units).T
         values[0] += self.tally["centre"]
         return {name: (self._plain(v), self._plain(e)) for name, v, e in zip(MOMENTS, values, errors, strict=True)}
 
@@ -316,7 +329,8 @@ def sample_direct(
         comm: The MPI communicator, by default all ranks that the launcher started. They share the paths.
     """
     level = level_of(problem)
-    team, earlier = workers_for(level, comm), None if extend is None else extend.tally
+    team = workers_for(level, comm)
+    earlier = None if extend is None else extend.tally
     if earlier is not None and earlier["method"] != "direct":
         raise InputError("`extend` must be a result of direct sampling")
     return Histogram(draw(DirectSampler(level, noise, seed, bin_width, earlier, team), samples, team, earlier))

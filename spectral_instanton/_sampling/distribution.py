@@ -37,10 +37,15 @@ class Distribution(Shown, Judged):
 
     def __init__(self, tally: Tally, kept_plan: State | None = None) -> None:
         """The plan spares an extension the search for instantons. Files do not hold it."""
-        self.tally, self.kept_plan = tally, kept_plan
-        self.noise, self.probability = float(tally["noise"]), float(tally["probability"])
-        self.samples, self.blown_up = int(tally["sum_samples"]), int(tally["sum_blown_up"])
-        self.steps, self.points, self.duration = int(tally["steps"]), int(tally["points"]), float(tally["duration"])
+        self.tally = tally
+        self.kept_plan = kept_plan
+        self.noise = float(tally["noise"])
+        self.probability = float(tally["probability"])
+        self.samples = int(tally["sum_samples"])
+        self.blown_up = int(tally["sum_blown_up"])
+        self.steps = int(tally["steps"])
+        self.points = int(tally["points"])
+        self.duration = float(tally["duration"])
         self._level_errors = level_errors(tally, 0)
         self._lost = float(tally["sum_blown_weight"]) / self.samples
         self._find_tails()
@@ -74,7 +79,8 @@ class Distribution(Shown, Judged):
 
     def _find_tails(self) -> None:
         """Row 0 is about P(O < edge), and row 1 about P(O ≥ edge)."""
-        cells, squares = self.tally["sum_cells"], self.tally["sum_cell_squares"]
+        cells = self.tally["sum_cells"]
+        squares = self.tally["sum_cell_squares"]
         below = self._estimates(np.cumsum(cells, axis=1)[:, :-1], np.cumsum(squares[0])[:-1])
         above = self._estimates(np.cumsum(cells[:, ::-1], axis=1)[:, -2::-1], np.cumsum(squares[1, ::-1])[-2::-1])
         self._edges = self.tally["cell_edges"]
@@ -88,7 +94,8 @@ class Distribution(Shown, Judged):
 
     def _find_bins(self, warned: list[bool]) -> None:
         """Beyond the span errors cannot be trusted. Bins are left out there, unless the user is warned of that side."""
-        tally, edges = self.tally, self.tally["bin_edges"]
+        tally = self.tally
+        edges = self.tally["bin_edges"]
         masses, errors, effective = (
             part[1:-1] for part in self._estimates(tally["sum_bins"], tally["sum_bin_squares"])
         )
@@ -103,14 +110,17 @@ class Distribution(Shown, Judged):
 
     def _own_tail(self, threshold: float, upper: bool) -> tuple[float, float]:
         """From the paths in the tail, with the statistical error. Between two edges the logarithm is interpolated."""
-        edges, tails, errors = self._edges, self._tails[int(upper)], self._tail_errors[int(upper)]
+        edges = self._edges
+        tails = self._tails[int(upper)]
+        errors = self._tail_errors[int(upper)]
         last_seen = float(tails[tails > 0].min(initial=1))
         if not edges[0] <= threshold <= edges[-1]:
             outermost = tails[-1 if threshold > edges[-1] else 0]
             return 0.0, float(outermost) or last_seen
         cell = min(int(np.searchsorted(edges, threshold, side="right")) - 1, len(edges) - 2)
         share = (threshold - edges[cell]) / (edges[cell + 1] - edges[cell])
-        (left, right), weights = tails[cell : cell + 2], np.array([1 - share, share])
+        left, right = tails[cell : cell + 2]
+        weights = np.array([1 - share, share])
         linear = float(weights @ tails[cell : cell + 2])
         if not (left > 0 and right > 0):
             # No hit at all does not mean certainty.
@@ -121,7 +131,8 @@ class Distribution(Shown, Judged):
 
     def tail_probability(self, threshold: float, upper: bool = True) -> tuple[float, float]:
         """P(O ≥ threshold), or P(O < threshold), and its error. Paths that blew up count for neither."""
-        threshold, upper = checks.real("threshold", threshold), checks.flag("upper", upper)
+        threshold = checks.real("threshold", threshold)
+        upper = checks.flag("upper", upper)
         # The smaller of the two tails is the better known.
         outwards = threshold >= self.tally["centre"]
         value, error = self._own_tail(threshold, bool(outwards))
@@ -130,7 +141,8 @@ class Distribution(Shown, Judged):
 
     def _moments(self) -> tuple[Array, Array]:
         """In units of the tally's spread, about its centre, with statistical errors."""
-        sums, (inverse_counts, factor) = self.tally["sum_powers"], self._stratum_factors()
+        sums = self.tally["sum_powers"]
+        inverse_counts, factor = self._stratum_factors()
         values, slopes = standard_moments(sums.sum(axis=0) / self.samples)
         covariance = factor * (self.tally["sum_power_products"] - (sums.T * inverse_counts) @ sums)
         with np.errstate(all="ignore"):
@@ -142,7 +154,8 @@ class Distribution(Shown, Judged):
         values, errors = self._moments()
         errors = np.hypot(errors, self._level_errors[: len(MOMENTS)] * moment_units(values))
         units = float(self.tally["spread"]) ** np.array([1, 2, 0, 0])
-        values, errors = values * units + [self.tally["centre"], 0, 0, 0], errors * units
+        values = values * units + [self.tally["centre"], 0, 0, 0]
+        errors = errors * units
         return {name: (float(value), float(error)) for name, value, error in zip(MOMENTS, values, errors, strict=True)}
 
     def _error_bars(self) -> Array:
@@ -154,7 +167,8 @@ class Distribution(Shown, Judged):
     def _end_of(self, upper: bool) -> tuple[float, Finding]:
         """How far out the tail rests on enough paths, and whether that is as far as was asked for."""
         side = "upper" if upper else "lower"
-        kind, outwards = f"{side} tail", slice(None, None, 1 if upper else -1)
+        kind = f"{side} tail"
+        outwards = slice(None, None, 1 if upper else -1)
         edges, tails, paths = (
             row[outwards] for row in (self._edges, self._tails[int(upper)], self._tail_paths[int(upper)])
         )
@@ -162,7 +176,8 @@ class Distribution(Shown, Judged):
         needed = max(FEWEST_EFFECTIVE, min(_LEAST_EFFECTIVE_SHARE * rung_paths, 10 * FEWEST_EFFECTIVE))
         first_poor = int(np.argmax(np.r_[paths < needed, True]))
         last_good = max(first_poor - 1, 0)
-        edge, reached = float(edges[last_good]), float(min(tails[last_good], 1))
+        edge = float(edges[last_good])
+        reached = float(min(tails[last_good], 1))
         if first_poor and reached <= _NEAR_ENOUGH * self.probability:
             return edge, passed(kind, reached)
         message = f"the {side} tail is known only as far as {edge:.4g}, where its probability is {reached:.1e}"

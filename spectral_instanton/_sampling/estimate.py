@@ -18,7 +18,9 @@ from .tally import Tally, blow_up_finding, scaled
 STATISTICS = ("log_pdf", BLOWN_STATISTIC)
 # Weights have collapsed if the effective samples are fewer than this number or this share, or if one sample holds
 # this much of their sum.
-_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE, _MOST_FOR_ONE = 30, 0.003, 0.1
+_FEWEST_EFFECTIVE = 30
+_LEAST_EFFECTIVE_SHARE = 0.003
+_MOST_FOR_ONE = 0.1
 
 
 def usable_branches(instanton: Instanton) -> list[Instanton]:
@@ -74,10 +76,13 @@ class Estimate(Judged):
 
     def __init__(self, tally: Tally, noise: float | None = None) -> None:
         self.tally = tally
-        self.method, self.target = str(tally["method"]), scalar_if_single(tally["target"])
+        self.method = str(tally["method"])
+        self.target = scalar_if_single(tally["target"])
         self.noise = float(tally["noise"]) if noise is None else checks.positive("noise", noise)
-        self.samples, self.blown_up = int(tally["sum_samples"]), int(tally["sum_blown_up"])
-        count, actions = len(tally["actions"]), tally["actions"]
+        self.samples = int(tally["sum_samples"])
+        self.blown_up = int(tally["sum_blown_up"])
+        count = len(tally["actions"])
+        actions = tally["actions"]
         factors = log_gaussian_factor(self.noise, len(tally["target"]) + tally["zero_modes"]) - actions / self.noise
         # The linear sampler's weights make prefactors, those of ibis densities.
         offsets = factors if self.method == "linear" else np.zeros(count)
@@ -89,7 +94,8 @@ class Estimate(Judged):
         if len(tally["shift"]) > count:
             self.log_dirichlet, self.log_dirichlet_error = self._mean(slice(count, None), np.zeros(1))
         lead = int(np.argmax(tally["shift"][:count] + offsets))
-        (estimate, plain), squares = tally["first_weights"][lead], tally["second_weights"][lead, 1]
+        estimate, plain = tally["first_weights"][lead]
+        squares = tally["second_weights"][lead, 1]
         self.effective_samples = float(plain**2 / squares) if squares else 0.0
         # The kernel of second order is off by c h², ours of fourth order by about 1.5 (c h²)².
         self.width_bias = float(1.5 * (estimate / plain - 1) ** 2) if plain else math.nan
@@ -102,7 +108,8 @@ class Estimate(Judged):
 
     def _mean(self, rows: slice, offsets: Array) -> tuple[float, float]:
         shift, units = scaled(self.tally["shift"][rows] + offsets)
-        sums, squares = self.tally["first_weights"][rows, 0], self.tally["second_weights"][rows, 0]
+        sums = self.tally["first_weights"][rows, 0]
+        squares = self.tally["second_weights"][rows, 0]
         total = float(units @ sums)
         if not total > 0:
             return math.nan, math.nan
@@ -110,7 +117,8 @@ class Estimate(Judged):
         return shift + math.log(total / self.samples), math.sqrt(variance) / total
 
     def _weight_findings(self, sum_over_largest: float) -> list[Finding]:
-        found, eigenvalue = [], self.tally["eigenvalue"]
+        found = []
+        eigenvalue = self.tally["eigenvalue"]
         too_few = self.effective_samples < max(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * self.samples)
         if math.isnan(self.log_pdf) or too_few or _MOST_FOR_ONE * sum_over_largest < 1:
             message = (

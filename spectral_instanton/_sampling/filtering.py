@@ -47,7 +47,9 @@ class _Filter(Sampler):
     def __init__(self, discrete: Discretisation, weigh: Any, ensemble: Any, snapshots: int, keep: bool) -> None:
         if discrete.planner.slabs > 1:
             raise InputError("filtering averages whole paths, so it cannot take a problem whose fields are split")
-        self.discrete, self._weigh, self._ensemble = discrete, weigh, ensemble
+        self.discrete = discrete
+        self._weigh = weigh
+        self._ensemble = ensemble
         self.nodes = discrete.mesh.spread(checks.count("snapshots", snapshots))
         self.kept: list[tuple[Array, Array, Array]] | None = [] if checks.flag("keep", keep) else None
 
@@ -57,7 +59,8 @@ class _Filter(Sampler):
     def tally_batch(self, samples: Array) -> Tally:
         log_weights, blown = self._weigh(samples)
         shift, weights = scaled(log_weights)
-        chosen, physical = weights > 1e-8, self.discrete.model.to_physical
+        chosen = weights > 1e-8
+        physical = self.discrete.model.to_physical
         paths = np.zeros((0, len(self.nodes), *physical(self.discrete.model.initial).shape))
         if chosen.any():
             ensemble = self._ensemble(samples[chosen])
@@ -79,17 +82,20 @@ class _Filter(Sampler):
 
     def result(self, samples: int, team: Team) -> FilteredPath:
         tally = draw(self, samples, team)
-        total, squares = tally["first_weights"], tally["second_weights"]
+        total = tally["first_weights"]
+        squares = tally["second_weights"]
         if not total > 0:
             raise ComputationError("no sample came near the target: take more, widen the window, or use filter_ibis")
-        mean, effective = tally["first_paths"] / total, float(total**2 / squares)
+        mean = tally["first_paths"] / total
+        effective = float(total**2 / squares)
         spread = np.maximum(tally["second_squares"] - 2 * mean * tally["second_paths"] + mean**2 * squares, 0)
         error = np.sqrt(spread) / total * (math.sqrt(effective / (effective - 1)) if effective > 1 else math.nan)
         result = FilteredPath(self.discrete.mesh.times[self.nodes], mean, error, effective, int(tally["sum_blown_up"]))
         if self.kept is not None:
             indices, log_weights, paths = (self._gathered(part, mean.shape, team) for part in range(3))
             order = np.argsort(indices)
-            result.paths, result.weights = paths[order], np.exp(log_weights[order] - tally["shift"]) / total
+            result.paths = paths[order]
+            result.weights = np.exp(log_weights[order] - tally["shift"]) / total
         return result
 
     def _gathered(self, part: int, shape: tuple[int, ...], team: Team) -> Array:
@@ -121,12 +127,11 @@ def filter_direct(
     The other arguments are those of `sample_direct`.
     """
     level = level_of(problem)
-    goal, half, noise = (
-        checked_target(level, target),
-        checks.positive("window", window) / 2,
-        checks.positive("noise", noise),
-    )
-    key, discrete = stream_key(seed, "direct", noise), Discretisation(level_for_plain_paths(level, noise)[0])
+    goal = checked_target(level, target)
+    half = checks.positive("window", window) / 2
+    noise = checks.positive("noise", noise)
+    key = stream_key(seed, "direct", noise)
+    discrete = Discretisation(level_for_plain_paths(level, noise)[0])
 
     def ensemble(indices: Array) -> Ensemble:
         return Ensemble(discrete, noise, streams(key, indices))

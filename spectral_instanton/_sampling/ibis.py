@@ -47,7 +47,8 @@ def proposal_about(discrete: Discretisation, noise: float, seeds: list[Seed], tr
 
     Translations serve only as zero modes. Otherwise the observable is read where the user put it.
     """
-    noises, translations = [seed.instanton.noise.ravel() for seed in seeds], Translations(discrete)
+    noises = [seed.instanton.noise.ravel() for seed in seeds]
+    translations = Translations(discrete)
     radius = max(map(norm, noises)) / math.sqrt(noise)
     zero_modes = max(seed.instanton.zero_modes for seed in seeds)
     if zero_modes and translated and discrete.planner.slabs == 1:
@@ -68,7 +69,8 @@ class _Kernel:
     def __init__(self, discrete: Discretisation, branch: Instanton, noise: float, width: float) -> None:
         gradient = Path(discrete, branch.noise).gradient
         self._whitener = np.linalg.inv(width * np.linalg.cholesky(noise * gradient @ gradient.T))
-        self._target, self._tilt = np.atleast_1d(branch.target), np.atleast_1d(branch.slope) / noise
+        self._target = np.atleast_1d(branch.target)
+        self._tilt = np.atleast_1d(branch.slope) / noise
 
     def __call__(self, outcomes: Outcomes) -> tuple[Array, Array]:
         """The logarithms of the weights under the Gaussian kernel, and the factors that raise its order."""
@@ -97,13 +99,15 @@ class IbisSampler(Sampler):
         translated: bool = True,
         extrapolated: bool = False,
     ) -> None:
-        self.noise, width = checks.positive("noise", noise), checks.positive("width", width)
+        self.noise = checks.positive("noise", noise)
+        width = checks.positive("width", width)
         given = [
             branch
             for branch in usable_branches(instanton)
             if branch.action - instanton.action < _NEGLIGIBLE_ACTION * self.noise
         ]
-        self._branches, self._translated = Branches(given), translated
+        self._branches = Branches(given)
+        self._translated = translated
         self._extrapolated = extrapolated or instanton.level.accuracy.automatic
         self._proposal_on = functools.cache(self._new_proposal)
         base = self._branches.common_level()
@@ -113,7 +117,8 @@ class IbisSampler(Sampler):
         self._pilots = Pilots(base, self._pilot_noise, pilot_count(base), self._proposal_on(base, self._pilot_noise))
         gauge = Gauge(functools.partial(self._statistics, base), STATISTICS, np.array([1.0, BLOWN_SCALE]))
         level, findings = gauge.choose(base, ("steps", "points"))
-        self.discrete, self._proposal = Discretisation(level), self._proposal_on(level, self.noise)
+        self.discrete = Discretisation(level)
+        self._proposal = self._proposal_on(level, self.noise)
         self._translations = self._proposal.translations(self.discrete)
         self._kernels = [_Kernel(self.discrete, branch, self.noise, width) for branch in self._branches.on(level)]
         self._offsets = self._extrapolated * self._action_errors(level) / self.noise - math.log(len(given))
@@ -131,7 +136,8 @@ class IbisSampler(Sampler):
         return np.array([own.action - true.action for own, true in pairs])
 
     def _statistics(self, base: Level, level: Level, factor: int) -> Statistics:
-        outcomes, discrete = self._pilots.run(level, factor), Discretisation(base)
+        outcomes = self._pilots.run(level, factor)
+        discrete = Discretisation(base)
         strata = self._proposal_on(base, self._pilot_noise).strata[self._pilots.chosen(np.arange(len(outcomes.finite)))]
         log_weights = np.zeros(len(strata))
         if self._extrapolated or self._pilot_noise > self.noise:

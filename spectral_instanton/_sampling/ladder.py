@@ -27,12 +27,15 @@ from .components import Seed, seed_of
 
 _SPACING = 1.2
 # The instantons only steer the paths, so they may be rough.
-_ROUGH_TOLERANCE, _SEARCH_TOLERANCE = 2e-3, 1e-4
+_ROUGH_TOLERANCE = 2e-3
+_SEARCH_TOLERANCE = 1e-4
 # A rival whose action exceeds the lowest by this many ε adds nothing, whatever its prefactor.
 _NEGLIGIBLE_ACTION = 12.0
-_MOST_RUNGS, _MOST_SURVEYS = 40, 3
+_MOST_RUNGS = 40
+_MOST_SURVEYS = 3
 # A side ends after so many rungs in a row that add less than this to the radius.
-_MOST_STALLS, _STALLED = 2, _SPACING / 12
+_MOST_STALLS = 2
+_STALLED = _SPACING / 12
 # By dimension: given grids are replaced by one of at most so many points, if the forcing allows.
 _MOST_POINTS = (0, 1024, 48, 16)
 # An ordinary rung takes a tenth of this, and one that breaks a symmetry half.
@@ -52,7 +55,8 @@ class _Budget(Monitor):
     """Ends a search after so many gradients. One for a target beyond a bound of the observable can take very long."""
 
     def __init__(self, monitor: Monitor, gradients: int) -> None:
-        self._monitor, self._left = monitor, gradients
+        self._monitor = monitor
+        self._left = gradients
 
     def checkpoint(self, name: str, snapshot: Callable[[], State], team: Team = ALONE) -> None:
         self._left -= 1
@@ -71,7 +75,8 @@ class Rung(NamedTuple):
 
 def _rough_points(level: Level) -> int | None:
     """None keeps the grid as it is."""
-    model, most = level.model, _MOST_POINTS[level.model.space.dimension]
+    model = level.model
+    most = _MOST_POINTS[level.model.space.dimension]
     if level.accuracy.auto_points or level.points <= most or model.setting.tied_to_grid or len(model.given):
         return None
     powers = [*model.powers(), model.initial**2]
@@ -86,7 +91,8 @@ class Ladder:
         tolerance = max(problem.tolerance, _ROUGH_TOLERANCE)
         rough = problem.replace(points=_rough_points(problem.level), steps="auto", tolerance=tolerance)
         self._finder = Finder(rough.level, SearchOptions(tolerance=_SEARCH_TOLERANCE, starts=starts))
-        self._noise, self._monitor = noise, monitor
+        self._noise = noise
+        self._monitor = monitor
         self.typical = float(self._finder.outward.anchor.target[0])
         self.rungs: dict[int, list[Rung]] = {side: [] for side in SIDES}
         # The most rivals that the survey has at any target.
@@ -123,10 +129,14 @@ class Ladder:
             last = self.rungs[side][-1]
             instanton = last.branches[0].instanton
             discrete = self._finder.search.discrete(instanton.level)
-            here, radius, directions = last.target, last.radius, [instanton.noise.ravel() / norm(instanton.noise)]
+            here = last.target
+            radius = last.radius
+            directions = [instanton.noise.ravel() / norm(instanton.noise)]
         else:
             discrete = self._finder.search.discrete(self._finder.outward.anchor.level)
-            here, radius, directions = self.typical, 0.0, self._first_directions(discrete)
+            here = self.typical
+            radius = 0.0
+            directions = self._first_directions(discrete)
         with np.errstate(all="ignore"):
             values = discrete.values(np.array(directions) * math.sqrt(self._noise) * (radius + step))[:, 0]
         gain = np.nan_to_num(side * (values - here), nan=0, posinf=0, neginf=0).max()
@@ -144,7 +154,8 @@ class Ladder:
         return _GRADIENTS_A_BRANCH * (branches + self._rivals + self._finder.search.options.starts)
 
     def _next_rung(self, side: int) -> Rung | None:
-        reached, found = self.rungs[side][-1].radius if self.rungs[side] else 0.0, None
+        reached = self.rungs[side][-1].radius if self.rungs[side] else 0.0
+        found = None
         self.ends[side] = "no forcing moves the observable further that way"
         for retreat in _RETREATS:
             if (target := self._next_target(side, retreat * _SPACING)) is None:
@@ -167,7 +178,8 @@ class Ladder:
 
     def climb(self, side: int, radius: float) -> None:
         """Add rungs until one is about this far out."""
-        rungs, stalls = self.rungs[side], 0
+        rungs = self.rungs[side]
+        stalls = 0
         while side not in self.ends and (not rungs or rungs[-1].radius < radius - _SPACING / 3):
             if len(rungs) >= _MOST_RUNGS or stalls == _MOST_STALLS:
                 self.ends[side] = f"the action hardly grows beyond {rungs[-1].target:.4g}, as behind a barrier"

@@ -40,7 +40,8 @@ class _Constrained:
     """Fluctuations around one instanton that are annihilated by the rows of `gradients`."""
 
     def __init__(self, expansion: Expansion, gradients: Array, log_factor: float = 0.0) -> None:
-        self.expansion, self._normals = expansion, unit_rows(gradients)
+        self.expansion = expansion
+        self._normals = unit_rows(gradients)
         self._log_factor = log_factor - np.linalg.slogdet(gradients @ gradients.T)[1] / 2
 
     def log_weights(self, noise: Array) -> Array:
@@ -101,7 +102,8 @@ class LinearSampler(Sampler):
         return max(1, min(super().batch_size(), 2**18 // self.discrete.noise_size // 8 * 8 or 8))
 
     def tally_batch(self, samples: Array) -> Tally:
-        sources, size = streams(self.key, samples), self.discrete.noise_size
+        sources = streams(self.key, samples)
+        size = self.discrete.noise_size
         log_weights = np.array([part.log_weights(normals(sources, size)) for part in self._parts])
         finite = np.isfinite(log_weights)
         sums = weight_sums(list(np.where(finite, log_weights, -np.inf)), [1.0] * len(self._parts))
@@ -127,6 +129,7 @@ def sample_linear(
 
     The other arguments are those of `sample_direct`.
     """
-    team, noise = workers_for(instanton.level, comm), checks.positive("noise", noise)
+    team = workers_for(instanton.level, comm)
+    noise = checks.positive("noise", noise)
     sampler = LinearSampler(share_instanton(instanton.level, instanton, team), seed, dirichlet)
     return Estimate(draw(sampler, samples, team, None if extend is None else extend.tally), noise)

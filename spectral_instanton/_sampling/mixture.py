@@ -47,7 +47,8 @@ def require_mixable(level: Level) -> None:
 
 class MixtureSampler(Sampler):
     def __init__(self, plan: dict[str, Any], seed: int, earlier: Tally | None = None) -> None:
-        self.discrete, self._proposal = Discretisation(plan["level"]), plan["proposal"]
+        self.discrete = Discretisation(plan["level"])
+        self._proposal = plan["proposal"]
         self._translations = self._proposal.translations(self.discrete)
         self.noise = float(plan["description"]["noise"])
         self.key = stream_key(seed, "mixture", self.noise, plan["description"]["probability"])
@@ -68,9 +69,11 @@ class MixtureSampler(Sampler):
 
     def tally_batch(self, samples: Array) -> Tally:
         (readings, finite, log_weights), strata = self.weigh(samples)
-        about, count = self._description, int(self._proposal.strata.max()) + 1
+        about = self._description
+        count = int(self._proposal.strata.max()) + 1
         weights = np.exp(log_weights)
-        lost, weights = weights * ~finite, weights * finite
+        lost = weights * ~finite
+        weights = weights * finite
         ordered = np.sort(readings[:, 0], axis=1)
         powers = weights[:, None] * mean_powers((ordered - about["centre"]) / about["spread"])
         return (
@@ -93,7 +96,9 @@ def _tail_sums(ordered: Array, weights: Array, strata: Array, count: int, edges:
 
     The reading that is the j-th from an end raises the square of its path's count from j² to (j + 1)².
     """
-    cells, size, shifts = np.searchsorted(edges, ordered, side="right"), len(edges) + 1, ordered.shape[1]
+    cells = np.searchsorted(edges, ordered, side="right")
+    size = len(edges) + 1
+    shifts = ordered.shape[1]
     each = np.broadcast_to(weights[:, None] / shifts, cells.shape)
     raises = 2 * np.arange(shifts) + 1
     masses = np.bincount((cells + size * strata[:, None]).ravel(), each.ravel(), count * size)
@@ -103,10 +108,13 @@ def _tail_sums(ordered: Array, weights: Array, strata: Array, count: int, edges:
 
 def _bin_sums(ordered: Array, weights: Array, strata: Array, count: int, edges: Array) -> Tally:
     """The first and the last entry are for what lies outside the edges."""
-    bins, size, shifts = np.searchsorted(edges, ordered, side="right"), len(edges) + 1, ordered.shape[1]
+    bins = np.searchsorted(edges, ordered, side="right")
+    size = len(edges) + 1
+    shifts = ordered.shape[1]
     # The readings are in order, so those of one path in one bin are a run.
     starts = np.flatnonzero(np.diff(bins, axis=1, prepend=-1))
-    paths, places = starts // shifts, bins.ravel()[starts]
+    paths = starts // shifts
+    places = bins.ravel()[starts]
     terms = weights[paths] * np.diff(starts, append=bins.size) / shifts
     return {
         "sum_bins": np.bincount(places + size * strata[paths], terms, count * size).reshape(count, size),
@@ -138,14 +146,16 @@ def sample_density(
 
     The other arguments are those of `sample_direct`.
     """
-    noise, probability = checks.positive("noise", noise), checked_probability("probability", probability)
+    noise = checks.positive("noise", noise)
+    probability = checked_probability("probability", probability)
     bin_width = None if bin_width is None else checks.positive("bin_width", bin_width)
     checks.count("samples", samples, 2, MAX_SAMPLES)
     checks.seed("seed", seed)
     require_mixable(level_of(problem))
     if extend is not None and not isinstance(extend, Distribution):
         raise InputError("`extend` must be a result of sample_density")
-    team, earlier = team_for(comm), None if extend is None else extend.tally
+    team = team_for(comm)
+    earlier = None if extend is None else extend.tally
     if earlier is not None:
         if bin_width not in (None, earlier["bin_width"]):
             raise InputError("bin_width differs from that of the samples to extend")
@@ -164,7 +174,8 @@ def sample_density(
 def _plan_to_go_on_with(kept: State, level: Level, noise: float, probability: float) -> dict[str, Any]:
     """`draw` goes on to test that the equation, the forcing and the observable are the same."""
     plan = decode(kept, level)
-    own, accuracy = plan["level"], level.accuracy
+    own = plan["level"]
+    accuracy = level.accuracy
     same = (
         (plan["description"]["noise"], plan["description"]["probability"]) == (noise, probability),
         accuracy.stationary or own.duration == level.duration,

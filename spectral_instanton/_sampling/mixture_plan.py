@@ -27,12 +27,14 @@ _PILOTS_A_RUNG = 4
 # The pilots' tails are smoothed over this much of the radius, so that they change smoothly with the level.
 _SMOOTHING = 0.5
 # The ladder is lengthened, at most so often, while the tail beyond it is this many times likelier than was asked for.
-_MOST_EXTENSIONS, _TOO_LIKELY = 3, 30.0
+_MOST_EXTENSIONS = 3
+_TOO_LIKELY = 30.0
 
 
 def _proposal(level: Level, noise: float, ladder: Ladder) -> Proposal:
     """Every rung has the same share, and is a stratum. Prefactors are unknown, so rivals get more than exp(−ΔS/ε)."""
-    discrete, rungs = Discretisation(level), ladder.all_rungs()
+    discrete = Discretisation(level)
+    rungs = ladder.all_rungs()
     seeds = [seed for rung in rungs for seed in rung.branches]
     noises = [noise_on(discrete, seed.instanton) for seed in seeds]
     strongest = max(noises, key=np.linalg.norm, default=np.zeros(discrete.noise_size))
@@ -59,7 +61,8 @@ class _Trial:
         # In the core the radius is the distance in standard deviations. Further out it is the same on each side.
         self._widths = _SMOOTHING * np.array([ladder.length_of_a_radius(rung) for rung in rungs])
         count = pilot_count(base, max(32, _PILOTS_A_RUNG * len(rungs)))
-        self.base, self.proposal = base, _proposal(base, noise, ladder)
+        self.base = base
+        self.proposal = _proposal(base, noise, ladder)
         self._pilots = Pilots(base, noise, count, self.proposal, monitor)
         self._outcomes: dict[tuple[int, int, float], Outcomes] = {}
         self._units: Array | None = None

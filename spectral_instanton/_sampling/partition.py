@@ -9,9 +9,11 @@ from .tally import Tally
 
 # Knots lie about one standard deviation of the noise apart. Over a bin log ρ then changes by at most about 1, and over
 # a cell so little that a tail probability can be interpolated.
-_BINS_A_KNOT, _CELLS_A_KNOT = 6, 32
+_BINS_A_KNOT = 6
+_CELLS_A_KNOT = 32
 # The knots beyond the outermost target or pilot: those that continue the last, and those that double their distance.
-_CONTINUED, _DOUBLED = 3, 6
+_CONTINUED = 3
+_DOUBLED = 6
 _MOST_BINS = 10**4
 
 

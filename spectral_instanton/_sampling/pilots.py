@@ -34,7 +34,8 @@ def white_noises(base: Level, level: Level, count: int) -> Iterator[tuple[Array,
     The mesh of `level` must be that of `base`, halved any number of times, and perhaps lengthened.
     """
     halvings = round(math.log2(base.mesh.lengths[-1] / level.mesh.lengths[-1]))
-    forced, names = level.model.noise.rank, np.zeros(level.rank, np.uint64)
+    forced = level.model.noise.rank
+    names = np.zeros(level.rank, np.uint64)
     for column in level.model.labels.T:
         names = (names + column.astype(np.uint64)) * np.uint64(_LABEL_FACTOR)
         names ^= names >> np.uint64(29)
@@ -68,7 +69,10 @@ class Pilots:
         self, base: Level, noise: float, count: int, proposal: Proposal | None = None, monitor: Monitor = UNWATCHED
     ) -> None:
         self._monitor = monitor
-        self._base, self._strength, self._count, self._proposal = base, math.sqrt(noise), count, proposal
+        self._base = base
+        self._strength = math.sqrt(noise)
+        self._count = count
+        self._proposal = proposal
         self._log_weights: dict[int, Array] = {}
 
     def chosen(self, pilots: Array) -> Array:
@@ -89,7 +93,9 @@ class Pilots:
 
     def _weights(self, count: int) -> Array:
         """They are the same on every level."""
-        base, proposal, parts = self._base, self._proposal, []
+        base = self._base
+        proposal = self._proposal
+        parts = []
         if proposal is None:
             return np.zeros(count)
         if count not in self._log_weights:
@@ -103,7 +109,9 @@ class Pilots:
     def run(self, level: Level, factor: int = 1) -> Outcomes:
         """So many times the usual number."""
         count = factor * self._count
-        discrete, readings, finite = Discretisation(level), [], []
+        discrete = Discretisation(level)
+        readings = []
+        finite = []
         translations = self._proposal.translations(discrete) if self._proposal else Translations(discrete)
         each_step = np.arange(level.steps, dtype=np.uint32), np.ones(level.steps)
         for pilots, noises in white_noises(self._base, level, count):

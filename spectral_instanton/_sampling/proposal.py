@@ -136,7 +136,8 @@ class Proposal:
         """What is added to a standard normal noise to draw from the chosen components, as (samples, windows, rank)."""
         centres = self.means[chosen]
         for owner in np.intersect1d(self.owners, chosen):
-            paths, axes = np.flatnonzero(chosen == owner), self.owners == owner
+            paths = np.flatnonzero(chosen == owner)
+            axes = self.owners == owner
             amounts = normals(streams((*key, *b"axes"), samples[paths]), int(axes.sum()))
             centres[paths] += np.tensordot(amounts * np.sqrt(self.variances[axes] - 1), self.axes[axes], 1)
         return centres
@@ -156,11 +157,13 @@ class Proposal:
 
     def log_weights(self, translations: Translations, noises: Array) -> Array:
         """For noises in units of √ε, as (paths, windows, rank)."""
-        directions, count = np.concatenate([self.means, self.axes]), len(self.means)
+        directions = np.concatenate([self.means, self.axes])
+        count = len(self.means)
         constants = np.log(self.shares / translations.count) - np.sum(self.means**2, axis=(1, 2)) / 2
         constants -= np.bincount(self.owners, np.log(self.variances), count) / 2
         offsets = np.sum(self.axes * self.means[self.owners], axis=(1, 2))
-        result, batch = np.empty(len(noises)), max(1, _BATCH_NUMBERS // (len(directions) * translations.count))
+        result = np.empty(len(noises))
+        batch = max(1, _BATCH_NUMBERS // (len(directions) * translations.count))
         for start in range(0, len(noises), batch):
             overlaps = translations.overlaps(noises[start : start + batch], directions)
             exponents = overlaps[:, :count] + constants[:, None]

@@ -93,7 +93,8 @@ def blocks(planner: Planner, passes: float, wanted: range, ranks: int) -> list[r
 
 def draw(sampler: Sampler, samples: int, team: Team, earlier: Tally | None = None) -> Tally:
     """The tally of the first `samples` samples, of which `earlier` may hold some already."""
-    total, done = checks.count("samples", samples, 2, MAX_SAMPLES), 0
+    total = checks.count("samples", samples, 2, MAX_SAMPLES)
+    done = 0
     level = sampler.discrete.level
     marks = signature(level)
     stamp = np.array([level.steps, level.duration, *marks.values(), FORMAT_VERSION])
@@ -109,7 +110,8 @@ def draw(sampler: Sampler, samples: int, team: Team, earlier: Tally | None = Non
     drawn = [0]
 
     def tally_of(block: range) -> Tally:
-        part, drawn[0] = sampler.tally(block), min(drawn[0] + len(block) * team.size, total - done)
+        part = sampler.tally(block)
+        drawn[0] = min(drawn[0] + len(block) * team.size, total - done)
         progress.update()
         return part
 

@@ -56,12 +56,15 @@ class Translations:
     """The shifts of a `lattice`, which has one point along the axes where they are no symmetry, or no axes at all."""
 
     def __init__(self, discrete: Discretisation, lattice: tuple[int, ...] = ()) -> None:
-        self._discrete, self.lattice, self.count = discrete, lattice, math.prod(lattice)
+        self._discrete = discrete
+        self.lattice = lattice
+        self.count = math.prod(lattice)
         if self.count > 1:
             labels = discrete.model.labels
             # The directions of the noise come in pairs, the real and the imaginary part of one wave.
             waves, self._wave_of = np.unique(np.delete(labels, 1, axis=1), axis=0, return_inverse=True)
-            self._wave_of, self._part_of = self._wave_of.ravel(), labels[:, 1]
+            self._wave_of = self._wave_of.ravel()
+            self._part_of = labels[:, 1]
             self._wave_numbers = waves[:, 1 : 1 + len(lattice)].T
             self._over_waves = _FourierSum(self._wave_numbers, lattice)
             self._over_modes = _FourierSum(discrete.space.mode_numbers, lattice)
@@ -117,7 +120,8 @@ class Translations:
 
     def holds_for(self, noise: Array) -> bool:
         """Whether this noise, shifted along each axis of the lattice, gives the shifted state and readings."""
-        discrete, space = self._discrete, self._discrete.space
+        discrete = self._discrete
+        space = self._discrete.space
         shift = np.array([_coprime_near(_GOLDEN_SHIFT * size, size) % size for size in self.lattice])
         angles = 2 * math.pi * shift / np.array(self.lattice)
         waves = self._as_waves(discrete.by_step(noise)) * np.exp(1j * angles @ self._wave_numbers)
@@ -142,7 +146,8 @@ class Translations:
 
         The lattice resolves the grid's modes, and has at least the `fewest` shifts along such an axis.
         """
-        numbers, labels = discrete.space.mode_numbers, discrete.model.labels
+        numbers = discrete.space.mode_numbers
+        labels = discrete.model.labels
         if not len(numbers) or discrete.space.parts != 2 or labels.shape[1] < 2 + len(numbers):
             return Translations(discrete)
         from scipy.fft import next_fast_len  # slow to import

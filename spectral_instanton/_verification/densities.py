@@ -27,7 +27,9 @@ from .scouts import missed_minima
 
 DEFAULT_SAMPLES = 4000
 # The first noise is the action over this, and each further one is weaker by this factor.
-_FIRST_DEPTH, _WEAKER, _MOST_NOISES = 16.0, 4.0, 7
+_FIRST_DEPTH = 16.0
+_WEAKER = 4.0
+_MOST_NOISES = 7
 # Of the δ function, in standard deviations. Its bias is 0.003 for each value of the observable.
 _WIDTH = 0.3
 # Actions on one level that differ by less than this part are those of copies.
@@ -75,7 +77,9 @@ def _has_settled(gaps: list[float], errors: list[float]) -> bool:
 def _sampled(
     point: Point, instanton: Instanton, first: float, samples: int, seed: int, team: Team, monitor: Monitor
 ) -> Check:
-    noises, gaps, errors = list[float](), list[float](), list[float]()
+    noises = list[float]()
+    gaps = list[float]()
+    errors = list[float]()
     while len(noises) < _MOST_NOISES and not _has_settled(gaps, errors):
         team.each(lambda: monitor.checkpoint("verification", dict))
         noises.append(first / _WEAKER ** len(noises))

@@ -26,20 +26,28 @@ from .._sampling.ibis import proposal_about
 # By dimension: the paths at each noise strength.
 _PATHS = (2048, 512, 128, 64)
 # The noise starts where the known action is so many ε, and doubles, at most so often, until this share arrives.
-_FIRST_DEPTH, _MOST_DOUBLINGS, _ARRIVING_SHARE = 6.0, 7, 1 / 40
+_FIRST_DEPTH = 6.0
+_MOST_DOUBLINGS = 7
+_ARRIVING_SHARE = 1 / 40
 # The search ends after so many descents in a row that find nothing new, or so many new minima.
-_FRUITLESS, _MOST_FOUND = 5, 12
+_FRUITLESS = 5
+_MOST_FOUND = 12
 # Known instantons are laid out as for the noise at which they have this radius. A minimum is one of them if it lies
 # within these distances: along a zero mode the copies are themselves 1.2 apart.
-_RADIUS, _SAME, _SAME_ON_AN_ORBIT = 8.0, 0.4, 1.3
-_FEWEST_STEPS, _DESCENT_TOLERANCE, _SHORT_STRIDE = 32, 1e-3, 0.2
+_RADIUS = 8.0
+_SAME = 0.4
+_SAME_ON_AN_ORBIT = 1.3
+_FEWEST_STEPS = 32
+_DESCENT_TOLERANCE = 1e-3
+_SHORT_STRIDE = 0.2
 _BATCH_NUMBERS = 2**21
 
 
 def _arrivals(discrete: Discretisation, instanton: Instanton, random: np.random.Generator) -> Array:
     """The noises of plain paths that end beyond the target, as seen along the slope of the action."""
     count = _PATHS[discrete.space.dimension]
-    batch, found = max(1, min(count, _BATCH_NUMBERS // discrete.noise_size)), list[Array]()
+    batch = max(1, min(count, _BATCH_NUMBERS // discrete.noise_size))
+    found = list[Array]()
     for doubling in range(_MOST_DOUBLINGS):
         strength = math.sqrt(instanton.action / _FIRST_DEPTH * 2**doubling)
         for _ in range(count // batch):
@@ -56,7 +64,8 @@ class _Known:
     """Instantons on one level, with all their copies."""
 
     def __init__(self, discrete: Discretisation, branches: list[Instanton]) -> None:
-        self._level, self._strength = discrete.level, norm(branches[0].noise) / _RADIUS
+        self._level = discrete.level
+        self._strength = norm(branches[0].noise) / _RADIUS
         seeds = [Seed(branch, np.zeros(0), np.zeros((0, 0))) for branch in branches]
         self._proposal = proposal_about(discrete, self._strength**2, seeds)
         self._translations = self._proposal.translations(discrete)
@@ -82,14 +91,18 @@ def _scouting_level(level: Level) -> Level:
 def missed_minima(branches: list[Instanton], seed: int, monitor: Monitor) -> tuple[list[Instanton], list[Instanton]]:
     """The known branches and the minima that they lack, all on one level and with their actions there."""
     level = _scouting_level(branches[0].level)
-    discrete, search = Discretisation(level), Search(level, SearchOptions(), monitor)
-    present, missed = [moved(branch, level) for branch in branches], list[Instanton]()
+    discrete = Discretisation(level)
+    search = Search(level, SearchOptions(), monitor)
+    present = [moved(branch, level) for branch in branches]
+    missed = list[Instanton]()
     target = np.atleast_1d(branches[0].target)
     starts = _arrivals(discrete, present[0], np.random.default_rng((seed, *b"scouts")))
-    known, fruitless = _Known(discrete, present), 0
+    known = _Known(discrete, present)
+    fruitless = 0
     while len(starts) and fruitless < _FRUITLESS and len(missed) < _MOST_FOUND:
         strangest = int(known.likeness(starts).argmin())
-        start, starts = starts[strangest].ravel(), np.delete(starts, strangest, axis=0)
+        start = starts[strangest].ravel()
+        starts = np.delete(starts, strangest, axis=0)
         fruitless += 1
         with contextlib.suppress(ComputationError), numerical_failures("not-converged"):
             end = lbfgs(search, Goal(level, target, start, _DESCENT_TOLERANCE, stride=_SHORT_STRIDE))
@@ -102,7 +115,8 @@ def missed_minima(branches: list[Instanton], seed: int, monitor: Monitor) -> tup
             for minimum in (moved(one, level) for one in (found, *found.alternatives) if one.status != "saddle"):
                 if not known.holds(minimum.noise):
                     missed.append(minimum)
-                    known, fruitless = _Known(discrete, [*present, *missed]), 0
+                    known = _Known(discrete, [*present, *missed])
+                    fruitless = 0
     return present, missed
 
 

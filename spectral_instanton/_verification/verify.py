@@ -78,16 +78,19 @@ def verify(
 
     The other arguments are those of `sample_direct`.
     """
-    samples, seed = checks.count("samples", samples, 2, MAX_SAMPLES), checks.seed("seed", seed)
+    samples = checks.count("samples", samples, 2, MAX_SAMPLES)
+    seed = checks.seed("seed", seed)
     if isinstance(results, Transition):
         return _verify_rate(results, samples, seed, comm)
     if not isinstance(results, Results):
         raise InputError(f"verify takes the Results of solve or load, or a Transition, not {results!r}")
-    level, found = _level_of(results, problem), list[Check]()
+    level = _level_of(results, problem)
+    found = list[Check]()
     if level is None:
         return Checks(undecided(point.target, f"its status is {point.status}") for point in results)
     require_whole_fields(level)
-    team, scale = team_for(comm), action_scale(results.points, results.noise)
+    team = team_for(comm)
+    scale = action_scale(results.points, results.noise)
     with Progress("checks", len(results), lambda: len(found), team.leads, False) as progress:
         for point in results:
             found.append(check_point(point, level, scale, samples, seed, team))
