@@ -126,3 +126,33 @@ class Signature:
         rows = self.courses @ other
         unlike_any_copy = norm(other - self.courses.T @ rows)
         return math.hypot(self.gap(images, rows), unlike_any_copy) / max(norm(self._noise), norm(other))
+
+
+class Bounds:
+    """Lower bounds of the distances to many paths at once, which need no common mesh.
+
+    Two noises differ at least as much as the sizes of their directions, each summed over all times.
+    """
+
+    def __init__(self) -> None:
+        self.lengths = np.zeros(0)
+        # By the rank of the noise: the sizes of all images in rows, and the path that each belongs to.
+        self._tables: dict[int, tuple[Array, Array]] = {}
+
+    def add(self, length: float, images: list[Image]) -> None:
+        """Without images, only the length is compared. That is for a path whose zero modes mix its directions."""
+        if images:
+            sizes = np.array([np.linalg.norm(image.signature, axis=0) for image in images])
+            rows, owners = self._tables.get(sizes.shape[1], (sizes[:0], np.zeros(0, int)))
+            self._tables[sizes.shape[1]] = np.vstack([rows, sizes]), np.r_[owners, [len(self.lengths)] * len(sizes)]
+        self.lengths = np.r_[self.lengths, length]
+
+    def to(self, noise: Array) -> Array:
+        """For a noise of shape (steps, rank)."""
+        sizes = np.linalg.norm(noise, axis=0)
+        gaps = np.abs(self.lengths - norm(sizes))
+        if len(sizes) in self._tables:
+            rows, owners = self._tables[len(sizes)]
+            gaps[owners] = np.inf
+            np.minimum.at(gaps, owners, np.linalg.norm(rows - sizes, axis=1))
+        return gaps / np.maximum(self.lengths, max(norm(sizes), 1e-300))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._core.arrays import norm
+from .._core.arrays import Array, norm
 from .._core.errors import ComputationError
-from .distance import NEAR, SAME
+from .distance import NEAR, SAME, Bounds
 from .optimisers import settle
 from .orbit import Orbit
 from .search import Search, Waypoint
@@ -20,7 +20,8 @@ class Known:
         self._search = search
         self._same = same
         self.orbits: list[Orbit] = []
-        self._drifts: list[float] = []
+        self._drifts = np.zeros(0)
+        self._bounds = Bounds()
 
     def __len__(self) -> int:
         return len(self.orbits)
@@ -31,18 +32,19 @@ class Known:
         Near the typical value the whole noise may be step error, so differences are measured against this too.
         """
         self.orbits.append(orbit)
-        self._drifts.append(drift)
+        self._drifts = np.r_[self._drifts, drift]
+        self._bounds.add(orbit.length, [] if len(orbit.gauges) else orbit.images)
+
+    @property
+    def lengths(self) -> Array:
+        return self._bounds.lengths
 
     def _within_reach(self, point: Waypoint, reach: float) -> list[int]:
         """Those that a cheap bound does not put further away, the nearest first."""
-        sizes = np.linalg.norm(point.noise.reshape(point.level.steps, -1), axis=0)
-        bounds = [orbit.least_distance(sizes) for orbit in self.orbits]
-        close = [
-            index
-            for index, orbit in enumerate(self.orbits)
-            if bounds[index] <= reach or abs(norm(sizes) - orbit.length) < reach * self._drifts[index]
-        ]
-        return sorted(close, key=bounds.__getitem__)
+        bounds = self._bounds.to(point.noise.reshape(point.level.steps, -1))
+        within_the_drift = np.abs(self.lengths - norm(point.noise)) < reach * self._drifts
+        close = np.flatnonzero((bounds <= reach) | within_the_drift)
+        return close[np.argsort(bounds[close])].tolist()
 
     def has_near(self, point: Waypoint, reach: float) -> bool:
         """Whether any lies within this distance. The point need not be stationary."""

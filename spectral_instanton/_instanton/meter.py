@@ -4,11 +4,14 @@ import math
 
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.level import Level
+from .orbit import Orbit
 from .search import Search, SearchOptions
 
 # In microseconds, as measured on one core: what Python adds to each gradient in a descent, and to each new mesh.
 _CALL = 500.0
 _NEW_MESH = 2500.0
+# And to transform a signature and compare it with others.
+_TRANSFORMATION = 150.0
 # A gradient, and the weights and error estimates of a new mesh, take as long as so many paths.
 _PATHS_IN_A_GRADIENT = 2.3
 _PATHS_IN_A_NEW_MESH = 8.0
@@ -39,6 +42,11 @@ class MeteredSearch(Search):
         if self.spent + seconds > self.limit:
             raise OutOfTime
         self.spent += seconds
+
+    def spend_on_images(self, orbit: Orbit) -> None:
+        """Each image takes about a gradient to try, and each transformation a little to rule out."""
+        ruled_out = 1e-6 * _TRANSFORMATION * len(orbit.candidates.everything)
+        self.spend(ruled_out + seconds_for(orbit.discrete.level, gradients=len(orbit.images)))
 
     def discrete(self, level: Level) -> Discretisation:
         if (level.mesh, level.model) not in self._recent:

@@ -139,11 +139,6 @@ class Orbit:
         """From a noise on the same mesh and grid to the nearest copy; see `distance.py`."""
         return self._signature.distance(self.images, noise)
 
-    @functools.cached_property
-    def _sizes(self) -> Array:
-        """Of each direction of the noise over all times, for each image."""
-        return np.array([np.linalg.norm(image.signature, axis=0) for image in self.images])
-
     def final_values(self, transformations: list[Transformation]) -> Array:
         """The observable of each image of the final state."""
         return final_values(self.path, self._whole, transformations)
@@ -158,14 +153,6 @@ class Orbit:
                 if self._signature.gap(found, rows) > NEAR * self.length:
                     found.append(Image([transformation], rows))
                     yield (self._signature.courses.T @ rows).ravel()
-
-    def least_distance(self, sizes: Array) -> float:
-        """A lower bound for a noise on any mesh, from the `sizes` of its directions over all times."""
-        length = norm(sizes)
-        gap = abs(length - self.length)
-        if len(sizes) == self.discrete.rank and not len(self._periods):
-            gap = math.sqrt(((self._sizes - sizes) ** 2).sum(axis=1).min())
-        return gap / max(length, self.length, 1e-300)
 
     def turning_axis(self, mode: Array) -> str:
         """The axis of space, if any, about which a direction in the noise mostly turns the instanton."""

@@ -110,10 +110,10 @@ class Scout:
 
     @property
     def _best(self) -> Orbit | None:
-        return min(self._known.orbits, key=lambda orbit: orbit.length, default=None)
+        return self._known.orbits[self._known.lengths.argmin()] if self._known else None
 
     def matters(self, noise: Array) -> bool:
-        return self._best is None or norm(noise) ** 2 <= RELEVANT * self._best.length**2
+        return bool(norm(noise) ** 2 <= RELEVANT * self._known.lengths.min(initial=np.inf) ** 2)
 
     def _lies_in_a_flat_valley(self, found: Iterate) -> bool:
         """Such a valley has no end of minima, and no Gaussian prefactor. One of them is enough to tell that."""
@@ -140,7 +140,7 @@ class Scout:
         self._fruitless = 0
         self._guesses = 0
         self.is_finding |= self.matters(found.noise)
-        self._search.spend(seconds_for(found.level, gradients=len(orbit.images)))
+        self._search.spend_on_images(orbit)
 
     def _is_near_a_known(self, level: Level, noise: Array, reach: float = NEAR) -> bool:
         return self._known.has_near(Waypoint(self._target, noise, level), reach)
@@ -180,7 +180,7 @@ class Scout:
         level = orbit.discrete.level
         minimum = Iterate(orbit.path, self._target)
         transformations = orbit.candidates.everything
-        self._search.spend(seconds_for(level, gradients=len(transformations) / 4))
+        self._search.spend_on_images(orbit)
         if level.points:
             progress = self._progress(minimum, orbit.final_values(transformations))
             transformations = [transformations[i] for i in np.flatnonzero(progress > _LEAST_PROGRESS_OF_A_FIELD)]
@@ -264,8 +264,9 @@ class Scout:
         return self._fruitless >= patience and self._has_guessed_enough()
 
     def _has_guessed_enough(self) -> bool:
-        rivals = sum(self.matters(orbit.path.noise) for orbit in self._known.orbits)
-        return rivals < 2 or self._guesses >= _GUESSES_FOR_EACH_MINIMUM * (rivals + 1)
+        squares = self._known.lengths**2
+        rivals = np.count_nonzero(squares <= RELEVANT * squares.min(initial=np.inf))
+        return bool(rivals < 2 or self._guesses >= _GUESSES_FOR_EACH_MINIMUM * (rivals + 1))
 
     def _round(self, patience: int, deadline: float) -> bool:
         """One of samples and descents. Tells whether another is due."""

@@ -144,7 +144,9 @@ class Survey:
         """At the present target. If so, it is known from now on."""
         if self._known.includes(point):
             return False
-        self._known.add(Orbit(Path(self._search.discrete(point.level), point.noise)))
+        orbit = Orbit(Path(self._search.discrete(point.level), point.noise))
+        self._known.add(orbit)
+        self._search.spend_on_images(orbit)
         return True
 
     def _follow(self, target: Array) -> list[Waypoint]:

@@ -8,7 +8,7 @@ from spectral_instanton._dynamics.discretisation import Discretisation
 from spectral_instanton._dynamics.path import Path
 from spectral_instanton._instanton import orbit as orbit_module
 from spectral_instanton._instanton.candidates import transformed
-from spectral_instanton._instanton.distance import distance
+from spectral_instanton._instanton.distance import Bounds, distance
 from spectral_instanton._instanton.orbit import Orbit
 
 STEPS = 12
@@ -75,7 +75,11 @@ def test_the_distance_is_that_to_the_nearest_image(seed):
     assert orbit.distance(other) == pytest.approx(min(distance(copy, other) for copy in copies), abs=1e-9)
     assert orbit.distance(other) == pytest.approx(orbit_of(discrete, other).distance(own), abs=1e-9)
     assert max(map(orbit.distance, copies)) < 1e-9
-    assert 0 < orbit.least_distance(np.linalg.norm(discrete.by_step(other), axis=0)) <= orbit.distance(other)
+    bounds = Bounds()
+    bounds.add(orbit.length, [])
+    bounds.add(orbit.length, orbit.images)
+    by_length, by_direction = bounds.to(discrete.by_step(other))
+    assert 0 < by_length < by_direction <= orbit.distance(other)
 
 
 @pytest.mark.parametrize("seed", range(3))
