@@ -21,7 +21,7 @@ from .parity import Parities
 from .rays import along_the_ray
 from .rough_minimum import rough_eigenvalue
 from .search import Goal, Iterate, Search, Waypoint, waypoint_of
-from .second_variation import constraint_gradients, largest_eigenvalue
+from .second_variation import largest_eigenvalue
 from .verdict import describe
 
 # Saddles below saddles that are followed down, and the directions that are tried at each.
@@ -75,16 +75,15 @@ class Branches:
         self._saddles: list[Instanton] = []
         self._losses: list[_Loss] = []
 
-    def _softest(self, iterate: Iterate, gauges: Array, turn: int = 0) -> tuple[float, Array]:
+    def _softest(self, iterate: Iterate, orbit: Orbit, turn: int = 0) -> tuple[float, Array]:
         search = self._search
         expansion = Expansion(iterate.path, iterate.slope)
-        constrained = np.vstack([iterate.path.observable_gradient, gauges])
+        constrained = np.vstack([iterate.path.observable_gradient, orbit.gauges])
         parities = Parities(expansion, constrained, search.level.resources.sectors)
         # A new start for every test: the one that chose our way down from a saddle is orthogonal to the
         # zero modes that this choice creates.
         key = (search.options.seed, 2**30 + turn, len(self._known))
-        constraints = constraint_gradients(expansion, gauges)
-        return largest_eigenvalue(expansion, constraints, key, search.monitor, parities)
+        return largest_eigenvalue(expansion, orbit.fixed_directions, key, search.monitor, parities)
 
     def _test(self, iterate: Iterate) -> _Tested:
         orbit = Orbit(iterate.path)
@@ -92,13 +91,11 @@ class Branches:
             return _Tested(iterate, orbit, math.nan, iterate.noise)
 
         def eigenvalue_of(rough: Iterate) -> float:
-            # A zero mode that the rough level does not know shows as an eigenvalue near 1, and is tested again.
-            gauges = Orbit(rough.path).gauges if len(orbit.gauges) else np.zeros((0, rough.path.final.size))
-            return self._softest(rough, gauges)[0]
+            return self._softest(rough, Orbit(rough.path))[0]
 
         if (eigenvalue := rough_eigenvalue(self._search, iterate, eigenvalue_of)) is not None:
             return _Tested(iterate, orbit, eigenvalue, iterate.noise)
-        return _Tested(iterate, orbit, *self._softest(iterate, orbit.gauges))
+        return _Tested(iterate, orbit, *self._softest(iterate, orbit))
 
     def _test_on_shorter_steps(self, iterate: Iterate) -> _Tested:
         level = with_steps(iterate.level, iterate.level.mesh.halved.halved.halved)
@@ -146,7 +143,7 @@ class Branches:
             fruitless = 0 if len(self._known) > known else fruitless + 1
             if fruitless == _PATIENCE or any(minimum.status == "zero-mode" for minimum in self.minima):
                 break
-            mode = self._softest(saddle.iterate, saddle.orbit.gauges, turn)[1]
+            mode = self._softest(saddle.iterate, saddle.orbit, turn)[1]
             if turn == 1 and abs(mode @ saddle.mode) > _SAME_MODE:
                 break
         self._losses += [_Loss(saddle.iterate.action, error) for error in errors]

@@ -21,6 +21,8 @@ __all__ = ["Orbit", "chained", "transformed"]
 _MOST_IMAGES = 4096
 # The estimate of a displacement is random, but next to never a hundred times too small.
 _UNMOVED = SAME / 100
+# Of the central differences along an orbit.
+_SMALL_ANGLE = 1e-6
 # A mode is a turn in space if the cosine between them exceeds this.
 _MOSTLY = 0.7
 
@@ -56,15 +58,24 @@ class Orbit:
             log_jacobian = np.linalg.slogdet(self.discrete.space.total(self.gauges @ self.gauges.T))[1]
             self.log_volume = float(len(self._periods) * math.log(2 * math.pi) + log_jacobian)
 
+    def _neighbours(self, period: Array) -> list[Array]:
+        """The noises a little ahead on the orbit, and a little behind."""
+        turns = [self._torus.rotation(angle * period) for angle in (_SMALL_ANGLE, -_SMALL_ANGLE)]
+        return [transformed(self._whole, self.path.noise, turn) for turn in turns]
+
     def _tangent(self, period: Array) -> Array:
         """Of the orbit. It need not be the rotation of the state: unforced unknowns may turn with the others."""
+        ahead, behind = (self.discrete.states(noise, [self.node])[0] for noise in self._neighbours(period))
+        return (ahead - behind) / (2 * _SMALL_ANGLE)
 
-        def state_at(angle: float) -> Array:
-            noise = transformed(self._whole, self.path.noise, self._torus.rotation(angle * period))
-            return self.discrete.states(noise, [self.node])[0]
+    @property
+    def fixed_directions(self) -> Array:
+        """Rows of noise across which the second variation is tested: the observable's gradient and the zero modes.
 
-        angle = 1e-6  # of a central difference
-        return (state_at(angle) - state_at(-angle)) / (2 * angle)
+        The gradient of a gauge may be oblique to its zero mode. What is left of that would look like a soft mode.
+        """
+        zero_modes = [ahead - behind for ahead, behind in map(self._neighbours, self._periods)]
+        return np.vstack([self.path.gradient, *zero_modes])
 
     def _is_symmetry(self, transformation: Transformation) -> bool:
         return self._trial.passes(transformation)

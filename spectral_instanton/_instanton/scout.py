@@ -25,7 +25,7 @@ from .meter import MeteredSearch, seconds_for
 from .orbit import Orbit
 from .rays import along_the_ray
 from .search import Goal, Iterate, Waypoint, waypoint_of
-from .second_variation import constraint_gradients, largest_eigenvalue
+from .second_variation import largest_eigenvalue
 
 # Minima whose action exceeds this multiple of the lowest add nothing wherever the theory holds.
 RELEVANT = 3.0
@@ -123,8 +123,7 @@ class Scout:
         if self._flat is None:
             self._search.spend(seconds_for(best.discrete.level, gradients=_PRODUCTS))
             expansion = Expansion(best.path, Iterate(best.path, self._target).slope)
-            constraints = constraint_gradients(expansion, best.gauges)
-            self._flat = largest_eigenvalue(expansion, constraints, (0,), self._search.monitor)[0] > _FLAT
+            self._flat = largest_eigenvalue(expansion, best.fixed_directions, (0,), self._search.monitor)[0] > _FLAT
         return self._flat
 
     def _keep_if_new(self, found: Iterate) -> None:

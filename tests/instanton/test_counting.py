@@ -130,3 +130,11 @@ def test_the_energy_of_an_oscillator_is_no_crossing(friction):
     point = si.solve(problem, [1.5])[0]
     assert point.status == "zero-mode" and "any phase" in point.advice and "barrier" not in point.advice
     assert point.action == pytest.approx(1.5, rel=2e-3)
+
+
+def test_no_part_of_a_zero_mode_passes_for_a_soft_mode():
+    """The field of a coloured noise dominates the gauge. The next eigenvalue is that of the second wavenumber."""
+    equation = si.equations("dt(u) = lap(u) - 7*dx(u) + eta", points=8)
+    problem = si.Problem(equation, si.flat_band(2), "mean(u**2)", correlation_time=0.03, steps="auto")
+    found = si.find_instanton(problem, 0.1, survey=False)
+    assert (found.zero_modes, found.warnings) == (1, []) and found.eigenvalue < 0.3
