@@ -51,8 +51,9 @@ class Amplitude:
 
     is_stream = False
 
-    def __init__(self, grid: BoundedGrid, ends: Ends, parts: list[Part]) -> None:
-        self.ends, self.parts = ends, parts
+    def __init__(self, grid: BoundedGrid, ends: Ends, parts: list[Part], twice: bool = False) -> None:
+        """With `twice`, the second derivative obeys the conditions too, which the polynomials do not know."""
+        self.ends, self.parts, self._twice = ends, parts, twice
         self._count, self._half_width = grid.polynomials, grid.half_width
         self._modes = len(parts[0].factors)
         # Which of the distinct bases each Fourier mode has.
@@ -95,6 +96,16 @@ class Amplitude:
         if self.ends.count == 4:
             return (eigenvalues / self._half_width**4) ** (order // 4)
         return (-eigenvalues / self._half_width**2) ** (order // 2)
+
+    def differentiated(self, order: int) -> Array:
+        """The Legendre coefficients of a derivative by ξ of each function, if all modes share them.
+
+        Taking ∂² by its eigenvalues is what imposes the conditions on the second derivative.
+        """
+        polynomials, eigenvalues = (table[0] for table in self._tables)
+        if self._twice:
+            polynomials, order = polynomials * (-eigenvalues) ** (order // 2), order % 2
+        return legendre.derivative(len(polynomials), order) @ polynomials
 
     def as_waves(self) -> tuple[Array, list[Array]]:
         """The wavenumber across the walls of each mode, and the factor on each part that makes it a plane wave of
@@ -179,7 +190,8 @@ def amplitudes_of(grid: BoundedGrid, unknowns: list[Unknown], wavevectors: Array
             amplitudes += _of_a_flow(grid, first, unknown, wavevectors)
         elif unknown.conditions:
             for component, conditions in enumerate(unknown.conditions, first):
-                amplitudes.append(Amplitude(grid, ends_of_basis(conditions), [Part(component, 0, ones)]))
+                ends = ends_of_basis(conditions)
+                amplitudes.append(Amplitude(grid, ends, [Part(component, 0, ones)], ends != ends_of(conditions)))
         else:
             amplitudes += [Polynomials(grid, Ends(), [Part(first + i, 0, ones)]) for i in range(unknown.components)]
         first += unknown.components

@@ -18,8 +18,8 @@ from .._spectral.bounded import MEAN_PLACE, BoundedGrid
 from .._spectral.transform import NO_MULTIPLIER, NO_TRANSFORM, Collocation, Multiplier, Transform
 from .wall_bases import Amplitude
 
-# From the place of an operator and the order of an amplitude's derivative to a matrix (nodes, coefficients).
-_Profile = Callable[[int, int], Array]
+# From an amplitude, the place of an operator and the order of a derivative to a matrix with a row for each node.
+_Profile = Callable[[Amplitude, int, int], Array]
 
 
 class WallProducts:
@@ -58,15 +58,16 @@ class WallProducts:
         along = self._planes.transform(1) if self._planes else NO_TRANSFORM
         return along._replace(points=self.points, across=across)
 
-    def _values(self, place: int, order: int) -> Array:
+    def _values(self, amplitude: Amplitude, place: int, order: int) -> Array:
+        """It acts on the coordinates of the amplitude, or on the Legendre coefficients of a stream function."""
         count = self._grid.polynomials + 1
-        at_nodes = legendre.values(legendre.lobatto(self.nodes)[0], count)
-        return at_nodes @ self._grid.across(place, count) @ legendre.derivative(count, order)
+        derivative = legendre.derivative(count, order) if amplitude.is_stream else amplitude.differentiated(order)
+        return legendre.values(legendre.lobatto(self.nodes)[0], count) @ self._grid.across(place, count) @ derivative
 
-    def _tests(self, place: int, order: int) -> Array:
-        """Its transpose takes the values of a product to the means of an operator on it times each polynomial."""
+    def _tests(self, amplitude: Amplitude, place: int, order: int) -> Array:
+        """Its transpose takes the values of a product to the means of an operator on it times each function."""
         nodes, weights = legendre.lobatto(self.nodes)
-        weighted = weights[:, None] * self._values(0, order)
+        weighted = weights[:, None] * self._values(amplitude, 0, order)
         if not place:
             return weighted
         on_nodes = legendre.values(nodes, self.nodes) @ self._grid.across(place, self.nodes)
@@ -101,14 +102,13 @@ class WallProducts:
             matrix = np.zeros((len(factors), count, fields, self.nodes))
             for block, amplitude, own in zip(matrix, self._amplitudes, factors, strict=True):
                 for key, factor in own.items():
-                    block += (profile(*key) @ amplitude.polynomials[0]).T[:, None] * factor.real
+                    block += profile(amplitude, *key).T[:, None] * factor.real
             return Multiplier(fields, NO_MULTIPLIER.maps, Profiles(matrices=matrix.ravel()))
         products, matrices, streams, filled = [], [np.zeros(0)], 0, 0
         for index, (amplitude, own) in enumerate(zip(self._amplitudes, factors, strict=True)):
             streams += amplitude.is_stream
             if own:
-                matrix = np.vstack([profile(*key) for key in own])
-                matrix = matrix if amplitude.is_stream else matrix @ amplitude.polynomials[0]
+                matrix = np.vstack([profile(amplitude, *key) for key in own])
                 source, start = index * count * self._width, sum(map(len, matrices))
                 products.append([source, start, *matrix.shape, filled, streams * amplitude.is_stream])
                 matrices.append(matrix.ravel())

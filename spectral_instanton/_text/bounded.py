@@ -16,7 +16,7 @@ from .._physics.wall_form import WallForm
 from .._physics.wall_space import WallSpace
 from .._spectral.bounded import BoundedGrid
 from .._spectral.grid import Grid
-from .algebra import DERIVATIVES, IDENTITY, Operator, Sum, scaled
+from .algebra import DERIVATIVES, IDENTITY, MEAN, Operator, Sum, scaled
 from .conditions import Stated, read_conditions, require_fitting
 from .kernel import on_points
 from .lifting import Lift
@@ -55,9 +55,13 @@ class _Sorting:
         algebra, orders = self.algebra, dict[int, int]()
         found = [(algebra.order_across(operator), component) for operator, component in self._split.linear[row]]
         for outer, product in self._split.nonlinear[row]:
-            for kind, detail in algebra.leaves_of([node for node, _ in product]).values():
-                for (inner, component), _ in detail if kind == "field" else ():
-                    found.append((algebra.order_across(outer.then(inner)), component))
+            factors = [node for node, _ in product]
+            # What stands inside a mean takes part, but makes no demand on the conditions.
+            for operator, nodes in ((outer, factors), (MEAN, algebra.flattened(factors))):
+                fields = [leaf.detail for leaf in algebra.leaves_of(nodes).values() if leaf.kind == "field"]
+                found += [
+                    (algebra.order_across(operator.then(inner)), c) for terms in fields for (inner, c), _ in terms
+                ]
         for order, component in found:
             orders[component] = max(order, orders.get(component, 0))
         return orders

@@ -48,7 +48,8 @@ def grid_for(lines: Sequence[str], points: Any, **box: Any) -> Grid:
     if normal is None:
         return grid
     if normal >= grid.dimension:
-        raise InputError(f"a condition puts a wall across {AXES[normal]}, but the box has {grid.dimension} axes")
+        axes = " and ".join(AXES[: grid.dimension])
+        raise InputError(f"a condition puts a wall across {AXES[normal]}, but the box has only {axes}")
     return BoundedGrid(normal, points, **box)
 
 

@@ -286,3 +286,24 @@ def test_the_spread_along_a_path_sees_the_wall_values_of_its_time():
     instanton = si.find_instanton(problem, -0.5)
     linear, quadratic = (si.fluctuation_variance(instanton, [-0.6], observed) for observed in (value, square))
     assert quadratic == pytest.approx(4 * 1.1**2 * linear, rel=1e-3)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("terms", "lowest", "observed"),
+    [
+        ("lap(u**3 + u - 0.2*lap(u))", 1, "u"),
+        ("-dx(exp(u)*dx(u, 3))", 1, "u"),
+        ("-(1 + u**2)*dx(u, 4)/4", 0, "dx(u)"),
+    ],
+)
+def test_walls_that_mirror_give_the_instanton_of_a_box_of_twice_the_length(terms, lowest, observed):
+    """In these equations a field stays even, or odd, about 0 and π. The first two have no flux there."""
+    conditions = [f"dx(u, {order})(x={place}) = 0" for order in (lowest, lowest + 2) for place in ("0", "pi")]
+
+    def action(lines, length, points):
+        equation = si.equations([f"dt(u) = {terms} + eta", *lines], points=points, length=length)
+        forcing = si.spectrum("k**2", k_max=2, amplitude=length)
+        return si.find_instanton(si.Problem(equation, forcing, observed, duration=0.5, steps="auto"), 0.6).action
+
+    assert action(conditions, math.pi, 24) == pytest.approx(action([], math.tau, 48), rel=2e-3)
