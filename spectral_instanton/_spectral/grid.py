@@ -45,10 +45,16 @@ def _as_given(values: tuple[Any, ...]) -> Any:
 
 
 class Grid(checks.Fixed):
-    """The periodic box [origin, origin + length)^dimension. Each size is a number, or a list with one for each axis.
+    """The periodic box [origin, origin + length)^dimension.
 
-    Fields are real and keep the mode numbers j with 3|j_i| < points on every axis. With "auto" for `points`, each
-    computation chooses them to the problem's tolerance; until then the longest axis has 16.
+    Fields are real and keep the mode numbers j with 3|j_i| < points on every axis.
+
+    Args:
+        points: The number of grid points, or a list with one for each axis. With "auto", each computation chooses them
+            to the problem's tolerance; until then the longest axis has 16.
+        dimension: The number of axes, from 1 to 3.
+        length: The side of the box, or a list with one for each axis.
+        origin: The lower end of the box, or a list with one for each axis.
     """
 
     def __init__(
