@@ -17,7 +17,7 @@ from .._physics.wall_space import WallSpace
 from .._spectral.bounded import BoundedGrid
 from .._spectral.grid import Grid
 from .algebra import DERIVATIVES, IDENTITY, MEAN, Operator, Sum, scaled
-from .conditions import Stated, read_conditions, require_fitting
+from .conditions import Stated, read_conditions, require_fitting, require_smooth
 from .kernel import on_points
 from .lifting import Lift
 from .split import Split, products_of, rotations_of
@@ -41,6 +41,8 @@ class _Sorting:
         self._stated = read_conditions(system.text.equations, system.reader, self.algebra, grid)
         self._taken = [self._orders_in(row) for row in range(system.size)]
         self._pass_on_to_rates()
+        for stated in self._stated:
+            require_smooth(self.algebra, stated)
         for index, unknown in enumerate(system.unknowns):
             self.unknowns[index] = self._with_conditions(index, unknown)
         self.lift = Lift(self.algebra, grid, self._lifted_unknowns(), self._stated)

@@ -8,7 +8,9 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._physics.graph import Node
+from .._physics.kinks import Kinks
 from .._physics.space import Condition, Unknown
+from .._physics.tracing import Trace
 from .._physics.wall_bases import ends_of
 from .._spectral.bounded import WALL_TOLERANCE, BoundedGrid
 from .._spectral.grid import Grid
@@ -95,7 +97,7 @@ class _Reading:
             value = self._reader.read(place, place.sides[0])
             found = None if isinstance(value, list) or value.imaginary else number_of(value.real)
             if found is None:
-                raise line.error("the place of a wall must be a number")
+                raise line.error("the place of a wall must be a number, and stand alone in its brackets, as in u(x=0)")
             wall = min((-1, 1), key=lambda wall: abs(found - _place_of(grid, wall)))
             if abs(found - _place_of(grid, wall)) > WALL_TOLERANCE * grid.lengths[grid.normal]:
                 raise line.error(
@@ -178,6 +180,17 @@ def read_conditions(lines: Sequence[str], reader: Reader, algebra: WallAlgebra, 
     reading = _Reading(reader, algebra, grid)
     found = [c for n, text in enumerate(lines, 1) if is_condition(text) for c in reading.linear(n, text)]
     return [reading.stated(condition, found) for condition in found]
+
+
+def require_smooth(algebra: WallAlgebra, stated: Stated) -> None:
+    """The lift is differentiated once in time and twice in space, which must give no δ function."""
+    for kink in Kinks(Trace(len(algebra.leaves), algebra.graph, algebra.trace.parameters, [stated.value])).found:
+        in_space = any(leaf.kind == "axis" for leaf in algebra.leaves_of([kink.argument]).values())
+        if kink.smoothness <= in_space:
+            raise InputError(
+                f"the value at a wall can have no jump, and no corner along the wall, as in {stated.condition.text}: "
+                "round it off, for example with tanh"
+            )
 
 
 def _listed(conditions: Sequence[Condition]) -> str:

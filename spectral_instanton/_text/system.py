@@ -157,8 +157,8 @@ class System:
         if not isinstance(line.sides[0], ast.Name):
             raise line.error(
                 hints.for_missing_dt(line.text)
-                or "a line without dt must be a definition `name = …`, or div(u) = 0. "
-                "For lap(psi) = w, write psi = invlap(w)"
+                or "a line without dt must be a definition `name = …`, div(u) = 0, or a condition at a wall that names "
+                "its axis, as u(x=0) = 1 does. For lap(psi) = w, write psi = invlap(w)"
             )
         self._check_name(name := line.sides[0].id, line)
         if name in self.reader.names:

@@ -30,6 +30,8 @@ ENDS = ["u(x=0) = 0", "u(x=2) = 0"]
         ([HEAT, "dt(v) = lap(v)", *ENDS], "order 2 in x for v"),
         ([HEAT, "dt(v) = u - v", *ENDS, "v(x=0) = 0"], "needs none"),
         ([HEAT, "dt(v) = lap(v)", *ENDS, "v(x=0) = u(x=0)", "v(x=2) = 0"], "one component"),
+        ([HEAT, "u(x=0) = 0", "u(x=2) = heaviside(t + 0.5)"], "no jump"),
+        ([HEAT, "u(x=0) = 0", "u(2) = 0"], "names its axis"),
         ([BEAM, *ENDS], "needs two at each wall"),
         ([BEAM, *ENDS, "dx(u, 3)(x=0) = 0", "dx(u)(x=2) = 0"], "not self-adjoint"),
         (["dt(u) + dx(u) = eta", "u(x=0) = 0"], "add a diffusion"),

@@ -307,3 +307,41 @@ def test_walls_that_mirror_give_the_instanton_of_a_box_of_twice_the_length(terms
         return si.find_instanton(si.Problem(equation, forcing, observed, duration=0.5, steps="auto"), 0.6).action
 
     assert action(conditions, math.pi, 24) == pytest.approx(action([], math.tau, 48), rel=2e-3)
+
+
+@slow
+def test_a_ramp_in_the_value_at_a_wall():
+    """The ramp starts at t = −1/2. Each odd sine lags behind it."""
+    text = ["dt(u) = lap(u) + eta", "u(x=0) = maximum(t + 0.5, 0)", "u(x=2) = maximum(t + 0.5, 0)"]
+    equation = si.equations(text, points=16, length=2.0)
+    problem = si.Problem(equation, si.flat_band(5), si.observable(equation, "u", at=0.7), steps="auto")
+    k = np.pi / 2 * np.arange(1, 400, 2)
+    mean = 0.5 + (2 / k**3 * np.expm1(-(k**2) / 2)) @ np.sin(0.7 * k)
+    require_gaussian(problem, mean, WEIGHTS @ built_up(K**2), tolerance=1e-3)
+
+
+@slow
+def test_any_axis_can_have_the_walls():
+    """Two solenoidal fields and a scalar in three dimensions, turned about the diagonal of the box."""
+
+    def action(turns):
+        normal, along, other = np.roll(list("xyz"), -turns)
+        n, a, o = np.roll([0, 1, 2], -turns)
+        up = np.eye(3)[n].tolist()
+        text = [
+            f"dt(u) + dot(u, grad(u)) - dot(b, grad(b)) = 0.5*lap(u) + T*{up} + eta_u",
+            "dt(b) + dot(u, grad(b)) - dot(b, grad(u)) = lap(b) + eta_b",
+            "dt(T) + dot(u, grad(T)) = lap(T) + eta_T",
+            *("div(u) = 0", "div(b) = 0", f"T({normal}=0) = 1", f"T({normal}=2) = 0"),
+        ]
+        for place in (f"({normal}=0)", f"({normal}=2)"):
+            text += [f"u{place} = 0", f"b[{n}]{place} = 0", *(f"d{normal}(b[{i}]){place} = 0" for i in (a, o))]
+        box = {"points": np.roll([10, 8, 6], turns).tolist(), "length": np.roll([2.0, 5.0, 3.0], turns).tolist()}
+        equation = si.equations(text, vectors=["u", "b"], **box)
+        observable = f"d{normal}(u[{a}]) + d{along}(b[{o}]) + d{other}(b[{a}]) + d{normal}(T)"
+        initial = {"T": f"1 - {normal}/2"}
+        problem = si.Problem(equation, si.flat_band(3.3, mean=False), observable, initial=initial, steps=20)
+        return si.find_instanton(problem, 3.0).action
+
+    first, *others = map(action, range(3))
+    assert others == pytest.approx([first] * 2, rel=1e-6)

@@ -174,3 +174,11 @@ def test_observables_see_the_values_at_the_walls():
     assert observed("mean(lap(T))") == pytest.approx(2)
     assert observed("mean(y*dy(T)**2)") == pytest.approx(4 * (2 + 4 / 3) + 2 * (2 / 3 + 4 / 3))
     assert observed("mean((T - mean(T))**2)") == pytest.approx(2 * observed("energy") - (10 / 3) ** 2)
+
+
+def test_a_film_between_walls_without_flux_keeps_its_mass():
+    conditions = [f"dx(h, {order})(x={place}) = 0" for order in (1, 3) for place in (0, 2)]
+    equation = si.equations(["dt(h) = -dx((1 + x)*h**3*dx(h, 3)) + eta", *conditions], points=14, length=2.0)
+    problem = si.Problem(equation, si.flat_band(4), "mean(h)", initial=1, steps=1)
+    drift = problem.drift(equation.to_state(lambda x: 1 + (x * (2 - x)) ** 4 * x / 5))
+    assert abs(problem.observe(drift)) < 1e-10 * np.abs(drift).max()
