@@ -8,6 +8,7 @@ import numpy as np
 from .._core import checks
 from .._core.arrays import Array, norm
 from .._core.errors import ComputationError, InputError
+from .._dynamics.discretisation import Discretisation
 from .._dynamics.doubts import forcing_is_white
 from .._dynamics.level import Level
 from .._dynamics.mesh import Mesh
@@ -39,6 +40,19 @@ _WHITE_GROWTH = 4
 _LEAST_ACTION = 1e-2
 # Beyond this relative error in the rate of a fluctuation, an explicit step is near its limit of stability.
 _STABLE = 0.12
+# The sum of the steps' absolute errors overstates the error of the action by about this factor.
+_OVERSTATED = 3
+# This share of the steps is spread evenly, lest any be lost where the error vanishes by chance.
+_EVEN_SHARE = 0.1
+# In one round a step grows at most by the first factor, and is cut into at most so many parts.
+_MOST_GROWTH = 4
+_MOST_PARTS = 16
+# A mesh stays while no step exceeds its length by the first factor, and the count that is needed lies between these.
+_LONG_STEP = 1.5
+_FEWEST_NEEDED = 0.6
+_MOST_NEEDED = 1.1
+# New steps are made this much shorter than is needed, so that the next round keeps them.
+_MARGIN = 0.93
 
 
 def _allowed_error(tolerance: float) -> float:
@@ -46,25 +60,37 @@ def _allowed_error(tolerance: float) -> float:
     return min(0.03, 2.5 * tolerance ** (2 / 3))
 
 
+def _parts_for_the_action(errors: Array, allowed: float, mesh: Mesh) -> Array:
+    """Into how many parts each step must be cut for all to have the same relative error, and their sum the allowed."""
+    roots = np.nan_to_num(errors, nan=1, posinf=1) ** (1 / 3)
+    parts = roots * np.sqrt(roots.sum() / (_OVERSTATED * allowed))
+    return parts + _EVEN_SHARE * parts.sum() * mesh.lengths / mesh.duration
+
+
+def _longest_first_step(discrete: Discretisation, memory: Array) -> float:
+    """The variance builds up in a layer at the start. That matters as far as the observable remembers it."""
+    mesh = discrete.mesh
+    weight = np.sqrt(memory[0] * mesh.duration / mesh.lengths[0])
+    harmless = 10 * discrete.level.accuracy.tolerance * mesh.duration / max(weight, 1e-9)
+    return max(build_up_time(discrete), harmless, mesh.lengths[0] / _MOST_GROWTH)
+
+
 def _longest_steps(search: Search, path: Path, momenta: Momenta, action: float) -> Array:
     """For each step, the length that would meet the allowed error."""
-    discrete, level = path.discrete, path.discrete.level
-    mesh, allowed = discrete.mesh, _allowed_error(level.accuracy.tolerance)
-    _, errors, rates, memory = step_errors(path, search.discrete(level.with_mesh(mesh.halved)), momenta)
-    roots = np.nan_to_num(errors / action if action else 0 * errors, nan=1, posinf=1) ** (1 / 3)
-    # The absolute values overstate the error several times.
-    parts = roots * np.sqrt(roots.sum() / (3 * allowed))
-    parts += 0.1 * parts.sum() * mesh.lengths / mesh.duration
-    # A fluctuation matters as far as the observable remembers its time.
-    parts = np.maximum(parts, np.sqrt(rates * np.maximum(memory / allowed, 1 / _STABLE)))
-    longest = np.minimum(mesh.lengths / np.clip(parts, 0.25, 16), mesh.duration / _FEWEST_STEPS)
-    weight = np.sqrt(memory[0] * mesh.duration / mesh.lengths[0])
-    layer = max(build_up_time(discrete), 10 * level.accuracy.tolerance * mesh.duration / max(weight, 1e-9))
-    longest[0] = min(longest[0], max(layer, mesh.lengths[0] / 4))
+    discrete = path.discrete
+    mesh = discrete.mesh
+    allowed = _allowed_error(discrete.level.accuracy.tolerance)
+    errors = step_errors(path, search.discrete(discrete.level.with_half_steps()), momenta)
+    for_the_action = _parts_for_the_action(errors.unsigned / action if action else 0 * errors.unsigned, allowed, mesh)
+    # A fluctuation matters as far as the observable remembers its time, but no step may be unstable.
+    for_a_fluctuation = np.sqrt(errors.rates * np.maximum(errors.memory / allowed, 1 / _STABLE))
+    parts = np.clip(np.maximum(for_the_action, for_a_fluctuation), 1 / _MOST_GROWTH, _MOST_PARTS)
+    longest = np.minimum(mesh.lengths / parts, mesh.duration / _FEWEST_STEPS)
+    longest[0] = min(longest[0], _longest_first_step(discrete, errors.memory))
     if gap := discrete.model.linear.gap:
         # A fast unknown gets its own fluctuations, and its delay, only from short steps. Long ones all miss that alike.
-        longest[-1] = min(longest[-1], max(2 / gap, mesh.lengths[-1] / 16))
-    return np.minimum(longest, np.maximum(clock_limits(discrete), mesh.lengths / 8))
+        longest[-1] = min(longest[-1], max(2 / gap, mesh.lengths[-1] / _MOST_PARTS))
+    return np.minimum(longest, np.maximum(clock_limits(discrete), 2 * mesh.lengths / _MOST_PARTS))
 
 
 def _window_is_short(path: Path, action: float) -> bool:
@@ -89,13 +115,13 @@ def _better_mesh(level: Level, longest: Array, may_coarsen: bool) -> Level | Non
     """A mesh that is nearly right stays, so that neighbouring targets share it."""
     mesh = level.mesh
     needed = float((mesh.lengths / longest).sum())
-    is_fine_enough = (mesh.lengths < 1.5 * longest).all() and needed < 1.1 * mesh.steps
-    is_wasteful = may_coarsen and needed < 0.6 * mesh.steps
+    is_fine_enough = (mesh.lengths < _LONG_STEP * longest).all() and needed < _MOST_NEEDED * mesh.steps
+    is_wasteful = may_coarsen and needed < _FEWEST_NEEDED * mesh.steps
     if is_fine_enough and not is_wasteful:
         return None
     if not may_coarsen:
-        longest = np.minimum(longest, 1.1 * mesh.lengths)
-    return with_steps(level, mesh.graded(0.93 * longest))
+        longest = np.minimum(longest, _MOST_NEEDED * mesh.lengths)
+    return with_steps(level, mesh.graded(_MARGIN * longest))
 
 
 def better_level(
@@ -124,7 +150,9 @@ def better_level(
         return None
     longest = _longest_steps(search, path, momenta, action)
     if any(level.model.widths):
-        longest = np.minimum(longest, np.maximum(kinks.longest_steps(discrete, passages), level.mesh.lengths / 16))
+        longest = np.minimum(
+            longest, np.maximum(kinks.longest_steps(discrete, passages), level.mesh.lengths / _MOST_PARTS)
+        )
     return _better_mesh(level, longest, may_coarsen)
 
 

@@ -6,32 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, finite_array, norm
+from .._core.arrays import Array, norm
 from .._core.codec import cached, shared
-from .._core.errors import ComputationError, InputError, numerical_failures
+from .._core.errors import ComputationError, numerical_failures
+from .._core.findings import failure_from
 from .._core.monitor import UNWATCHED, Monitor
 from .._dynamics.level import Level
-from .._dynamics.mesh import Mesh
 from .._dynamics.path import Path
 from .._dynamics.planner import Planner
-from .._dynamics.problem import checked_target
 from .._dynamics.verify import check_if_hand_written
 from .adaptation import adapted
 from .basin import require_basin
 from .branches import explore
 from .continuation import Continuation
-from .history import NoiseHistory, stored_histories
-from .instanton import Instanton, as_waypoint, history_of
+from .history import stored_histories
+from .instanton import Instanton, as_waypoint
 from .optimisers import settle
 from .resolution import MORE_STEPS, coarseness
 from .search import Iterate, Search, SearchOptions, Waypoint, waypoint_of
+from .starts import as_starts, start_from
 from .survey import UNSEARCHED, Survey
-from .unstable import sensitive, through
+from .unstable import descent_under_feedback, sensitive
 
 # A path under feedback is found on rough even steps. The same path on fitted ones may have this multiple of its action,
 # and another path is taken to be as low if it has no more than the second.
 _MESH_MARGIN = 1.1
 _OTHER_MARGIN = 1.02
+# A target with its tests and its prefactor costs about as much as so many paths.
+_PATHS_A_TARGET = 150
 
 
 def require_memory(planner: Planner, options: SearchOptions) -> int:
@@ -41,49 +43,6 @@ def require_memory(planner: Planner, options: SearchOptions) -> int:
     return needed
 
 
-def _start_from(level: Level, target: Any, history: NoiseHistory, points: int) -> Waypoint | None:
-    """What is automatic is taken over from the start."""
-    mesh = level.mesh
-    if level.accuracy.auto_steps and (level.accuracy.stationary or history.mesh.duration == level.duration):
-        mesh = Mesh(history.mesh.duration, history.mesh.lengths, exponential=True)
-    elif level.accuracy.auto_steps:
-        mesh = Mesh.even(level.duration, history.mesh.steps, exponential=True)
-    if level.accuracy.auto_steps:
-        level = level.with_mesh(mesh)
-    if level.accuracy.auto_points:
-        level = level.with_points(max(points, level.points))
-    noise = history.for_level(level)
-    return None if noise is None else Waypoint(target, noise.ravel(), level)
-
-
-def _as_starts(level: Level, start: Any) -> list[Waypoint]:
-    """Everything in `start`. A bare noise has the target None."""
-    if start is None:
-        return []
-    earlier = [start] if hasattr(start, "status") and hasattr(start, "residual") else getattr(start, "points", None)
-    if earlier is None:
-        noise = finite_array("start", start)
-        if noise.shape[1:] != (level.rank,) or not (
-            len(noise) if level.accuracy.auto_steps else len(noise) == level.steps
-        ):
-            raise InputError(f"a start must be a result, or a noise of shape {(level.steps, level.rank)}")
-        own = level.steps == len(noise)
-        history = NoiseHistory(noise, level.model.labels, level.mesh if own else Mesh.even(level.duration, len(noise)))
-        solved: list[tuple[Any, NoiseHistory, int]] = [(None, history, 0)]
-    else:
-        solved = [(one.target, history_of(one), one.level.points) for one in earlier if isinstance(one, Instanton)]
-        solved += [
-            (one.target, history, one.points)
-            for one in earlier
-            if hasattr(one, "arrays")
-            for history in stored_histories(one.arrays)[:1]
-        ]
-        if not solved:
-            raise InputError("the start holds no converged instanton")
-    found = (_start_from(level, None if a is None else checked_target(level, a), h, n) for a, h, n in solved)
-    return [waypoint for waypoint in found if waypoint is not None]
-
-
 class Finder:
     """Finds instantons one target after another. It is quickest if they lead away from the typical value."""
 
@@ -91,12 +50,13 @@ class Finder:
         require_memory(level.planner, options)
         check_if_hand_written(level)
         self.search, self._team = Search(level, options), level.model.space.team
-        self._starts = _as_starts(level, start)
+        self._starts = as_starts(level, start)
         self._outward: Continuation | None = None
         self._survey: Survey | None = None
         # Whoever picks one path to start from, or will not have it tested, wants that branch.
         picked = isinstance(start, Instanton) or any(waypoint.target is None for waypoint in self._starts)
-        self.wants_survey = options.check_minimum and not picked if options.survey is None else options.survey
+        by_default = options.check_minimum and not picked
+        self.wants_survey = by_default if options.survey is None else options.survey
 
     @property
     def survey(self) -> Survey:
@@ -108,7 +68,8 @@ class Finder:
         """For competing minima, at these sorted rows of targets."""
         planner = self.search.level.planner
         if self._team.leads:
-            self.survey.look(targets, 1e-6 * len(targets) * 150 * planner.sample_time, keep_main=bool(self._starts))
+            sweep_seconds = 1e-6 * len(targets) * _PATHS_A_TARGET * planner.sample_time
+            self.survey.look(targets, sweep_seconds, keep_main=bool(self._starts))
 
     def _rivals(self, target: Array) -> list[Waypoint]:
         """Of ranks that share the fields, the first does the survey alone."""
@@ -135,7 +96,7 @@ class Finder:
     def continue_from(self, target: Any, arrays: dict[str, Array], points: int) -> None:
         """Let the continuation go on from a point that an earlier run finished."""
         for history in stored_histories(arrays)[:1]:
-            if waypoint := _start_from(self.search.level, np.atleast_1d(target), history, points):
+            if waypoint := start_from(self.search.level, np.atleast_1d(target), history, points):
                 with contextlib.suppress(ComputationError):
                     self.outward.remember(waypoint)
 
@@ -144,38 +105,57 @@ class Finder:
         if self._outward is not None:
             self._outward.keep_grid(np.atleast_1d(instanton.target), instanton.level.points)
 
+    def _resumed(self) -> Iterate | None:
+        """The point that an interrupted search had come to. The continuation goes on from it."""
+        search = self.search
+        if not (saved := search.monitor.recall("search")):
+            return None
+        guess = Waypoint(saved["target"], saved["noise"], search.level.with_layout(saved))
+        try:
+            resumed = adapted(search, settle(search, guess))
+        except ComputationError:
+            return None  # it was too early an iterate to be of use
+        self.outward.remember(waypoint_of(resumed))
+        return resumed
+
+    def _nearest_start(self, target: Array) -> Waypoint | None:
+        """A bare noise is meant for any target."""
+        starts = [start._replace(target=target) if start.target is None else start for start in self._starts]
+        return min(starts, key=lambda start: norm(start.target - target), default=None)
+
     def _stationary_point(self, target: Array) -> Iterate:
-        search, saved = self.search, self.search.monitor.recall("search")
-        if saved:
-            with contextlib.suppress(ComputationError):
-                resumed = adapted(
-                    search,
-                    settle(search, Waypoint(saved["target"], saved["noise"], search.level.with_layout(saved))),
-                )
-                self.outward.remember(waypoint_of(resumed))
-                if (resumed.target == target).all():
-                    return resumed
-        start = min(
-            self._starts, key=lambda start: 0 if start.target is None else norm(start.target - target), default=None
-        )
+        resumed = self._resumed()
+        if resumed is not None and (resumed.target == target).all():
+            return resumed
+        start = self._nearest_start(target)
         if start is None or not start.noise.any():
             return self.outward.reach(target)
-        near = adapted(search, settle(search, start._replace(target=target) if start.target is None else start))
-        return near if (near.target == target).all() else Continuation(search, waypoint_of(near)).reach(target)
+        near = adapted(self.search, settle(self.search, start))
+        if (near.target == target).all():
+            return near
+        return Continuation(self.search, waypoint_of(near)).reach(target)
+
+    def _signs_of_coarseness(self, near: Waypoint) -> list[str]:
+        try:
+            iterate = Iterate(Path(self.search.discrete(near.level), near.noise), near.target)
+            return [str(sign) for sign in coarseness(iterate)]
+        except ComputationError:
+            return []
 
     def _explained(self, failure: ComputationError, near: Waypoint | None, reached: bool) -> ComputationError:
-        """A search fails on steps or a grid that are too coarse, and more iterations do not help then."""
-        level, causes = self.search.level, []
-        if reached and not level.accuracy.auto_steps:
+        """A search fails on steps or a grid that are too coarse, and more iterations do not help then.
+
+        `reached` says that the survey got to this target.
+        """
+        causes = []
+        if reached and not self.search.level.accuracy.auto_steps:
             causes = [f"shorter steps reach this target: {MORE_STEPS}"]
         elif near is not None and failure.status == "not-converged" and near.level.planner.slabs == self._team.size:
-            with contextlib.suppress(ComputationError):
-                causes = list(
-                    map(str, coarseness(Iterate(Path(self.search.discrete(near.level), near.noise), near.target)))
-                )
+            causes = self._signs_of_coarseness(near)
         if not causes:
             return failure
-        return ComputationError(f"{str(failure).split(':')[0]}, and {'; '.join(causes)}", failure.status)
+        what_happened = failure_from("convergence", failure).message
+        return ComputationError(f"{what_happened}, and {'; '.join(causes)}", failure.status)
 
     def _explored(self, found: Iterate | None, rivals: list[Waypoint]) -> Instanton | ComputationError | None:
         try:
@@ -184,26 +164,29 @@ class Finder:
             return error
 
     def _taken_over(
-        self, held: Iterate, known: Instanton | ComputationError | None, rivals: list[Waypoint]
+        self, guided: Iterate, known: Instanton | ComputationError | None, rivals: list[Waypoint]
     ) -> Instanton:
         """The usual search, and with it the prefactor, may be able to go on from a path that feedback has found."""
         search = self.search
         search.amplifies = True
         try:
-            tame = self._explored(adapted(search, settle(search, waypoint_of(held))), rivals)
+            tame = self._explored(adapted(search, settle(search, waypoint_of(guided))), rivals)
         except ComputationError:
             tame = None
         margins = (_MESH_MARGIN, _OTHER_MARGIN) if search.level.accuracy.auto_steps else (1 + 1e-6, 1 + 1e-6)
         as_low = [
             other
             for other, margin in zip((tame, known), margins, strict=True)
-            if isinstance(other, Instanton) and other.action < margin * held.action
+            if isinstance(other, Instanton) and other.action < margin * guided.action
         ]
-        return min(as_low, key=lambda other: other.action) if as_low else sensitive(held)
+        return min(as_low, key=lambda other: other.action) if as_low else sensitive(guided)
 
     def _lowest(self, target: Array) -> Instanton:
-        search, found, failure = self.search, None, None
-        search.stalled, search.branch_end, search.amplifies = None, None, False
+        """The branch from the typical value and the survey's rivals; and if those fail, a descent under feedback."""
+        search = self.search
+        search.stalled = search.branch_end = None
+        search.amplifies = False
+        found = failure = None
         try:
             found = self._stationary_point(target)
             search.monitor.hold("search", {"target": target, "noise": found.noise} | found.level.layout())
@@ -216,8 +199,9 @@ class Finder:
         rivals = self._rivals(target)
         best = self._explored(found, rivals)
         stuck = failure or (best if isinstance(best, ComputationError) else None)
-        if stuck and stuck.status != "unresolved" and start and (held := through(search, start, target)):
-            return self._taken_over(held, best, rivals)
+        may_be_unstable = stuck is not None and stuck.status != "unresolved"
+        if may_be_unstable and start and (guided := descent_under_feedback(search, start, target)):
+            return self._taken_over(guided, best, rivals)
         if isinstance(best, Instanton):
             return best
         if failure is None:

@@ -14,7 +14,16 @@ from .._core.errors import ComputationError
 from .search import Goal, Iterate, Search, unreachable
 
 _MEMORY = 20
+# The penalty grows by a factor whenever a round has not halved the miss. Beyond the largest, we give up.
 _FIRST_PENALTY = 30.0
+_PENALTY_GROWTH = 4.0
+_LARGEST_PENALTY = 1e9
+# The usual constants of Wolfe's conditions, on the fall of the value and of the derivative.
+_ENOUGH_FALL = 1e-4
+_ENOUGH_FLATTENING = 0.9
+_TRIALS = 20
+# Values of the action that differ by less than this share are equal to round-off.
+_ROUND_OFF = 1e-11
 
 
 class _Lagrangian:
@@ -52,17 +61,22 @@ def _line_search(search: Search, goal: Goal, function: _Lagrangian, at: Iterate,
         return None
     longest = goal.stride * at.length / norm(step) if at.length else 1.0
     low, high, length, found = 0.0, np.inf, min(1.0, longest), None
-    for _ in range(20):
+    for _ in range(_TRIALS):
         try:
             trial = search.evaluate(goal, at.path.variables + length * step)
             derivative = function.gradient(trial) @ step
             rise = function.value(trial) - value
-            falls = rise <= 1e-4 * length * descent or (rise <= 1e-11 * at.length**2 and derivative < -0.9 * descent)
+            is_level = rise <= _ROUND_OFF * at.length**2 and derivative < -_ENOUGH_FLATTENING * descent
+            falls = rise <= _ENOUGH_FALL * length * descent or is_level
         except ComputationError:
             falls = False
-        if falls and (derivative >= 0.9 * descent or length >= longest):
+        if falls and (derivative >= _ENOUGH_FLATTENING * descent or length >= longest):
             return trial
-        low, high, found = (length, high, trial) if falls else (low, length, found)
+        if falls:
+            low = length
+            found = trial
+        else:
+            high = length
         length = min(3 * length, longest) if high == np.inf else 0.6 * low + 0.4 * high
     return found
 
@@ -81,10 +95,13 @@ def descend(search: Search, goal: Goal, iterations: int) -> tuple[Iterate, bool]
             # The inner problem is solved as well as the present multiplier deserves.
             function.multiplier = function.updated_multiplier(at)
             drift = np.trace(function.metric @ at.gram) / len(at.gram)
-            if miss > 0.5 * last_miss or not 0.5 < drift < 2:
-                function = _Lagrangian(at, function.multiplier, function.penalty * (4 if miss > 0.5 * last_miss else 1))
+            if miss > last_miss / 2:
+                function = _Lagrangian(at, function.multiplier, _PENALTY_GROWTH * function.penalty)
+            elif not 0.5 < drift < 2:
+                # The metric of the miss is out of date.
+                function = _Lagrangian(at, function.multiplier, function.penalty)
             last_miss = np.sqrt(at.miss @ function.metric @ at.miss)
-            if stalled := function.penalty > 1e9:
+            if stalled := function.penalty > _LARGEST_PENALTY:
                 break
         gradient = function.gradient(at)
         trial = _line_search(search, goal, function, at, function.direction(at, gradient))

@@ -70,7 +70,7 @@ def _descent(search: Search, course: Course, target: Array) -> Iterate | None:
     return converged(search, course_of(best), target, search.tolerance)
 
 
-def through(search: Search, start: Waypoint, target: Array) -> Iterate | None:
+def descent_under_feedback(search: Search, start: Waypoint, target: Array) -> Iterate | None:
     """A stationary point from a start that is short of the target. None if there is none, or nothing amplifies."""
     if not start.noise.any() or not start.level.model.noise.rank or start.level.planner.slabs > 1:
         return None
