@@ -301,12 +301,16 @@ def sample_transition(
     extend: PassageTimes | None = None,
     comm: Any = None,
 ) -> PassageTimes:
-    """Measure the mean time of a transition at ε = `noise`.
+    """Measure the mean time of a transition at one noise strength.
 
-    With the `method` "direct", `samples` paths are simulated from the start until they reach the end. "splitting" works
-    at any ε, however long that would take; `samples` is then the number of replicas over all independent repeats.
-    `step` is the time step, by default one that suits the transition and the noise. `extend` is an earlier result for
-    the same method, noise and seed. The ranks of `comm` share the paths or the repeats.
+    Args:
+        transition: What the function `transition` returned.
+        samples: The number of paths; for "splitting", that of the replicas over all independent repeats.
+        method: "direct" simulates paths from the start until they reach the end. "splitting" works at any ε, however
+            long that would take.
+        step: The time step, by default one that suits the transition and the noise.
+
+    The other arguments are those of `sample_direct`.
     """
     if not isinstance(transition, Transition) or transition.level is None:
         raise InputError("sampling needs the result of `transition` itself; a run file has [sampling] for stored ones")

@@ -98,6 +98,8 @@ class Passage:
                 f"the rate needs a pin halfway along the path, which only {' and '.join(METHODS[1:])} take"
             )
         checks.count("starts", search.starts, 1)
+        # A state is given at t = 0, which is a whole period after the start of such a problem.
+        options["duration"] = self.period or 1.0
         levels = []
         for name, state in ({"start": start} if end is None else {"start": start, "end": end}).items():
             if isinstance(equation, Equation):
@@ -160,17 +162,25 @@ def transition(
     strict: bool = False,
     comm: Any = None,
 ) -> Transition:
-    """The rate from the stable state near `start` to that near `end`, which are given as initial states are.
+    """The rate at which weak noise takes a system from one stable state to another, or out of a basin.
 
-    A stable state may be a fixed point, a cycle or a travelling wave. Without an `end`, this is the rate of leaving the
-    basin of `start`, to wherever. If the equation is periodic in t, give its `period`; the states are then those at
-    t = 0, and the rate is the mean over a period.
+    A stable state may be a fixed point, a cycle or a travelling wave.
 
-    Paths out of each stable state on the way are searched from `starts` pulses of forcing for each channel, with
-    this `seed`. The
-    `tolerance` is relative for the action and absolute for log_prefactor. `prefactor` is "auto", "riccati", "low-rank"
-    or None. The other arguments are those of `Problem`. A failure is marked and logged, or raises if `strict`. The
-    ranks of `comm` share the pulses and the channels, and all get the result.
+    Args:
+        start: A state near the stable one that is left, given as an initial state is.
+        end: A state near the stable one that is reached. Without it, the rate is that of leaving the basin of `start`,
+            to wherever.
+        period: That of an equation which is periodic in t. The states are then those at t = 0, and the rate is the mean
+            over a period.
+        tolerance: The error to reach: relative for the action, and absolute for log_prefactor.
+        prefactor: "auto", "riccati" or "low-rank", or None for the action alone.
+        starts: The number of pulses of forcing from which the paths out of each stable state are searched.
+        seed: The seed of those pulses.
+        strict: Whether a failure raises ComputationError. Otherwise it is marked and logged.
+        comm: The MPI communicator, by default all ranks that the launcher started. They share the pulses and the
+            channels, and all get the result.
+
+    The other arguments are those of `Problem`.
     """
     passage = Passage(
         equation,
