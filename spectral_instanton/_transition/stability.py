@@ -18,8 +18,8 @@ STRIDE = 16
 # Up to this many unknowns all rates are computed at once; beyond, the leading few by iteration.
 _DENSE, _LEADING = 400, 8
 _MOST_ITERATIONS = 2000
-# A rate below this share of the leading ones is round-off: it belongs to a conserved quantity or a family of states.
-_NEUTRAL = 1e-8
+# A rate that so small a change of the state can turn is zero: it belongs to a conserved quantity or a family of states.
+_NUDGE = 1e-6
 # Newton's method may move a guess this far. A fixed point further away has nothing to do with it.
 _NEWTON_REACH = 0.3
 
@@ -101,21 +101,36 @@ def _leading_subspace(motion: Motion, scale: Array, state: Array) -> tuple[Array
     return basis, rates, vectors
 
 
+def _transposed_jacobian(motion: Motion, scale: Array, state: Array, used: Array) -> Array:
+    basis = np.eye(len(state))[used]
+    return (motion.jacobian(state, basis / scale, True) * scale)[:, used].T
+
+
+def _doubts(motion: Motion, scale: Array, state: Array, used: Array, rates: Array) -> Array:
+    """How far each rate moves with a nudge of the state and of its terms. Fast rates do not spoil slow ones here."""
+    direction = motion.model.generic_rows(1)[0]
+    matrix = _transposed_jacobian(motion, scale, state + _NUDGE * scale * direction / norm(direction), used)
+    matrix *= 1 + _NUDGE / 1e4 * np.random.default_rng(0).standard_normal(matrix.shape)
+    return 10 * np.abs(rates[:, None] - np.linalg.eigvals(matrix)).min(axis=1)
+
+
 def spectrum(motion: Motion, invariance: Invariance, scale: Array, state: Array) -> Spectrum:
     used = _moving_coordinates(motion)
     if len(used) <= _DENSE:
         basis = np.eye(len(state))[used]
-        matrix = basis @ (motion.jacobian(state, basis / scale, True) * scale).T
+        matrix = _transposed_jacobian(motion, scale, state, used)
         rates, vectors = np.linalg.eig(matrix)
+        doubts = _doubts(motion, scale, state, used, rates)
     else:
         basis, rates, vectors = _leading_subspace(motion, scale, state)
+        doubts = np.full(len(rates), _NUDGE / 100 * np.abs(rates).max())
     left = vectors.T @ basis
     # Aliasing gives a pattern's translations rates that are small, but not zero. Only their left vectors see them.
     turns = invariance.tangents(state / scale)
     others = np.argsort(-np.linalg.norm(left @ turns.T, axis=1), kind="stable")[len(turns) :]
     order = others[np.argsort(-rates[others].real, kind="stable")]
-    neutral = np.abs(rates[order].real) <= _NEUTRAL * np.abs(rates[order[:_LEADING]]).max(initial=0)
-    steady = order[neutral & (np.abs(rates[order].imag) <= np.abs(rates[order].real))]
+    neutral = np.abs(rates[order].real) <= doubts[order]
+    steady = order[np.abs(rates[order]) <= doubts[order]]
     family = conserved = basis[:0]
     if len(steady) and len(used) <= _DENSE:
         conserved = left[steady].real / scale

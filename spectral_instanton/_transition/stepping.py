@@ -62,7 +62,7 @@ def step_error(motion: Motion, scale: Array, states: Array, noise: Array | None 
         exact = half.tangent(probe, half_tape, 2 * node)
         probe_error = norm((motion.tangent(probe, tape, node) - exact) / scale)
         probe_change = norm((exact - probe) / scale) + 0.01
-        path_error = norm((whole - halves) / scale) / (moves.max() + 1e-9)
+        path_error = norm((whole - halves) / scale) / (moves.max() + 1e-6)
         errors.append(max(probe_error / probe_change, path_error))
     ranked = np.sort(np.nan_to_num(errors, nan=math.inf, posinf=math.inf))
     return float(ranked[-1 - len(ranked) // 8])
@@ -89,8 +89,8 @@ def suited_to(motion: Motion, scale: Array, state: Array, time: float, steps: in
 class Stride(NamedTuple):
     """Some steps of a free motion: the `states` at its nodes, of which the last is at the `time`.
 
-    `reach` is how far each field has been from its first value; or if that is more, how far a change of the state by
-    one per cent would move it. `phase_zero` says that a period has just ended.
+    `reach` is how far each field has been from its first value; or if that is more, how far a change of the state in
+    its fifth digit would move it. `phase_zero` says that a period has just ended.
     """
 
     motion: Motion
@@ -135,7 +135,7 @@ def strides(motion: Motion, state: Array) -> Iterator[Stride]:
             continue
         state = states[-1]
         reach = so_far
-        sensitivity = np.maximum(sensitivity, np.maximum(1e9 * blur, 1e-2 * motion.sizes(state)))
+        sensitivity = np.maximum(sensitivity, np.maximum(1e6 * blur, 1e-5 * motion.sizes(state)))
         node += STRIDE
         time += STRIDE * coarse.step
         yield Stride(fine, states, time, np.maximum(reach, sensitivity), node % coarse.period_steps == 0)
