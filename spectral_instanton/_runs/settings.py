@@ -53,6 +53,8 @@ def own_noises(forcing: dict[str, Any]) -> list[str]:
 
 def require_own_section(section: str, key: str) -> None:
     """Refuse a key that is unknown here, if it is known elsewhere."""
+    if f"{key}s" in SCHEMA.get(section, ()):
+        return  # more likely a slip for this section's own key, which the caller suggests
     known = {name: list(keys) for name, keys in SCHEMA.items() if name not in (section, "random_initial")}
     for name, more in (
         ("model", ["equations", "points", "parameters", "dimension"]),
