@@ -288,5 +288,9 @@ def team_for(comm: Any = None) -> Team:
 
 
 def is_root(comm: Any = None) -> bool:
-    """True on the one rank that should print, and in a serial run."""
+    """True on the one rank that should print, and in a serial run.
+
+    Args:
+        comm: The MPI communicator, by default all ranks that the launcher started.
+    """
     return team_for(comm).leads
