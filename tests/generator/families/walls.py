@@ -9,7 +9,7 @@ from ..disguises import substituted
 from ..gaussian import Gaussian
 from ..questions import ask, steps_of
 
-KIND, WEIGHT, QUICK = "densities", 8, ()
+KIND, WEIGHT, QUICK = "densities", 8, (14, 17)
 _MODES = 8
 
 
