@@ -29,6 +29,8 @@ _MOST_TARGETS = 64
 _MOST_BYTES = 2**27
 # The cosine between the noises of neighbours. One that is smaller may mean a jump to another branch.
 _ALIKE = 0.9
+# The action on the finest level may lie this many times as far from the limit as it does at the nodes.
+_GAP_MARGIN = 2.0
 
 
 class Searched(NamedTuple):
@@ -112,7 +114,13 @@ def _corrected(reader: Reader, request: Request, found: Interpolated, sides: lis
         halvings=(reading,),
         reached={},
     )
-    return refined_to(reader, request, limit, finer_side.finest.level)
+    result = refined_to(reader, request, limit, finer_side.finest.level)
+    # The path on the finest level has an action of its own, which the interpolation has not seen.
+    at_the_nodes = max(abs(side.finest.values[0] - side.values[0]) / side.finest.scales[0] for side in sides)
+    allowed = (_GAP_MARGIN * at_the_nodes + branch.level.accuracy.tolerance) * reading.scales[0]
+    if branch.level.accuracy.auto_steps and not abs(result.instanton.step_error) <= allowed:
+        raise ComputationError("the interpolated action is not that of the path")
+    return result
 
 
 def refined_along(
