@@ -28,8 +28,9 @@ def theory_in_bins(results: Results, sampled: Histogram | Distribution) -> Array
 
 
 def remark_on_theory(results: Results, truth: Distribution) -> str:
-    """Empty if the theory is within the stated factor wherever both are known."""
-    gaps = truth.log_pdf - theory_in_bins(results, truth)
+    """Empty if the theory is within the stated factor wherever both are known and trusted."""
+    trusted = (truth.span[0] <= truth.target) & (truth.target <= truth.span[1])
+    gaps = np.where(trusted, truth.log_pdf - theory_in_bins(results, truth), np.nan)
     certain = np.nan_to_num(np.abs(gaps) - _SIGNIFICANT * truth.log_pdf_error, posinf=0)
     apart = truth.target[certain > math.log(STATED_FACTOR)]
     if not len(apart):

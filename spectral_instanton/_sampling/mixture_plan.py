@@ -1,6 +1,7 @@
 """All that a mixture needs before its first sample: the ladder, the level that its paths need, and the bins."""
 
 import math
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -142,7 +143,8 @@ def plan_mixture(
 ) -> dict[str, Any]:
     """The level, the proposal, and the description that starts a tally. None depends on the seed or the samples."""
     ladder = Ladder(problem, noise, monitor, starts)
-    ladder.build(math.sqrt(-2 * math.log(probability)))
+    # The radius at which a Gaussian tail has this probability.
+    ladder.build(-NormalDist().inv_cdf(probability))
     level = _first_level(problem.level, ladder)
     for extensions_left in reversed(range(_MOST_EXTENSIONS + 1)):
         trial = _Trial(level, noise, ladder, monitor)

@@ -19,6 +19,7 @@ from .._physics.space import Space
 # A shifted noise must give the shifted state this exactly, relative to what the noise does to each field. It leaves
 # room for the aliasing of functions that are no polynomials, and is far below any sampling error.
 _SYMMETRY_TOLERANCE = 1e-5
+_ROUND_OFF = 1e-12
 # By dimension: the fewest shifts along an axis. Translates of a forcing that lie far apart leave gaps in the mixture.
 _FEWEST_SHIFTS = (1, 64, 32, 16)
 # The part of the box by which the test shifts. No pattern repeats with it.
@@ -110,6 +111,8 @@ class Translations:
         elif isinstance(observable, Measurement) and isinstance(observable.source, np.ndarray):
             functionals = space.blocks(observable.source).conj()
             arguments = self._over_modes(np.einsum("fam,ram->mrf", functionals, space.blocks(states)))
+            if observable.offset_at is not None:
+                arguments += observable.offset_at(observable.time)
         else:
             return observable.values(states)[:, :, None]
         if observable.function is None:
@@ -132,13 +135,15 @@ class Translations:
         def sizes(states: Array) -> Array:
             return np.sqrt(space.by_field(states**2).sum(axis=-1))
 
-        allowed = _SYMMETRY_TOLERANCE * sizes(final - discrete.pattern) + 1e-13 * sizes(final)
+        allowed = _SYMMETRY_TOLERANCE * sizes(final - discrete.pattern) + _ROUND_OFF * sizes(final)
         if not (sizes(other - shifted) <= allowed).all():
             return False
         readings = self.readings(final)[0]
         place = np.ravel_multi_index(tuple(shift), self.lattice) % readings.shape[1]
         miss = readings[:, place] - discrete.observable.values(shifted)[0]
-        return bool((np.abs(miss) <= _SYMMETRY_TOLERANCE * np.abs(readings).max(axis=1)).all())
+        response = np.abs(readings - discrete.observable.values(discrete.pattern[None]).T).max(axis=1)
+        allowed = _SYMMETRY_TOLERANCE * np.nan_to_num(response, posinf=0) + _ROUND_OFF * np.abs(readings).max(axis=1)
+        return bool((np.abs(miss) <= allowed).all())
 
     @staticmethod
     def of(discrete: Discretisation, noise: Array, fewest: int = 0) -> "Translations":
@@ -157,9 +162,22 @@ class Translations:
             shifts = next_fast_len(max(3 * highest + 1, fewest, _FEWEST_SHIFTS[len(numbers)]), real=True)
             alone = tuple(shifts if other == axis else 1 for other in range(len(numbers)))
             with np.errstate(all="ignore"):
-                if highest and Translations(discrete, alone).holds_for(noise):
+                if (
+                    highest
+                    and _has_even_coefficients(discrete, axis)
+                    and Translations(discrete, alone).holds_for(noise)
+                ):
                     lattice[axis] = shifts
         return Translations(discrete, tuple(lattice))
+
+
+def _has_even_coefficients(discrete: Discretisation, axis: int) -> bool:
+    """Along this periodic axis. One test path could miss a coefficient that acts only beyond a threshold."""
+    space: Any = discrete.space
+    return all(
+        np.ptp(field, axis=space.periodic[axis]).max() <= _ROUND_OFF * np.abs(field).max()
+        for field in discrete.model.given
+    )
 
 
 def _coprime_near(number: float, other: int) -> int:

@@ -94,6 +94,7 @@ def test_a_vector_observable_is_refused():
         si.sample_density(pair("state"), 1, 100)
 
 
+@pytest.mark.slow
 def test_a_ring_of_minima_that_nobody_declared():
     """The energy of two equal modes is exponential. Its lower tail has no instanton, and says so."""
     found = si.sample_density(pair("energy"), 1.0, 20_000, 1e-10)
@@ -181,7 +182,11 @@ def lattice_of(problem):
 @pytest.mark.slow
 def test_translations_are_used_only_along_homogeneous_axes():
     assert min(lattice_of(heat(2, "- u**3"))) > 1
-    for problem in (heat(2, "- 1e-2*sin(x)*u**2"), heat(2, "- u**3", initial="cos(x)")):
+    for problem in (
+        heat(2, "- 1e-2*sin(x)*u**2"),
+        heat(2, "- u**3", initial="cos(x)"),
+        heat(2, "+ sin(x)*heaviside(u - 50)"),
+    ):
         across, along = lattice_of(problem)
         assert across == 1 < along
     variance = sum(2 * ou_variance(k**2) for k in (1, 2)) / (2 * np.pi)
@@ -194,6 +199,16 @@ def test_between_walls():
     middle = si.Observable(at=1.0)
     found = si.sample_density(si.Problem(equation, si.flat_band(2), middle, initial=1.0, steps="auto"), 1.0, 8000, 1e-8)
     assert_gaussian(found, 1, math.sqrt(ou_variance(np.pi**2 / 4)))
+
+
+@pytest.mark.slow
+def test_a_channel_is_read_all_along_its_walls():
+    lines = ["dt(u) = lap(u) + eta", "u(y=0) = 1", "u(y=2) = 1"]
+    equation = si.equations(lines, points=[8, 12], dimension=2, length=[2 * np.pi, 2.0])
+    problem = si.Problem(equation, si.flat_band(2), si.Observable(at=[0, 1.0]), initial=1.0, steps=8)
+    variance = (ou_variance(np.pi**2 / 4) + 2 * ou_variance(1 + np.pi**2 / 4)) / (2 * np.pi)
+    assert lattice_of(problem)[0] > 1
+    assert_gaussian(si.sample_density(problem, 1.0, 3000, 1e-8), 1, math.sqrt(variance))
 
 
 @pytest.mark.slow
@@ -269,6 +284,7 @@ def test_a_run_is_extended_on_other_ranks(tmp_path, cli):
     assert "sampling.probability" in cli("run", whole, *sets("instanton.probability=1e-5"), status=2).err
 
 
+@pytest.mark.slow
 def test_the_summary_says_where_the_theory_is_off(gaussian):
     from spectral_instanton._runs.runner import judge
 
