@@ -52,8 +52,9 @@ PATIENCE_AMONG_RIVALS = 8
 _PATIENCE_IF_RUGGED = 32
 # Among n like minima and one more, 5 (n + 1) guesses all miss that one with a chance of about 1 %.
 _GUESSES_FOR_EACH_MINIMUM = 5
-# Signs of chaos: a guess below this share of the known noise, and responses that differ by more than this factor.
+# Signs of chaos: guesses below this share of the known noise, so many of them, and responses this far apart.
 _LOW_GUESS = 0.35
+_SEVERAL = 3
 _UNEVEN_RESPONSE = 4.0
 
 # The longest step of a descent, relative to the noise: where it must keep to a narrow valley, and elsewhere.
@@ -76,9 +77,11 @@ def _amplifies(path: Path) -> bool:
 
 
 def _looks_rugged(best: Orbit, samples: list[Iterate]) -> bool:
-    """A low guess alone is no sign: the terms of a smooth response may happen to cancel."""
+    """One low guess is a sign of chaos if the path amplifies. Otherwise a smooth response may happen to cancel."""
     low_guesses = sum(norm(sample.image) < _LOW_GUESS * best.length for sample in samples)
-    if low_guesses < (1 if _amplifies(best.path) else 3):
+    if _amplifies(best.path):
+        return low_guesses > 0
+    if low_guesses < _SEVERAL:
         return False
     strongest = max(norm(sample.gradient) for sample in samples) / norm(best.path.gradient)
     return not 1 / _UNEVEN_RESPONSE < strongest < _UNEVEN_RESPONSE
@@ -286,7 +289,8 @@ class Scout:
             if self._is_near_a_known(level, guess) or any(distance(guess, other) < NEAR for other in tried):
                 continue
             tried.append(guess)
-            self._fruitless += 1
+            if self._rugged or norm(guess) >= _LOW_GUESS * length:
+                self._fruitless += 1  # the few low guesses of a smooth landscape are all tried, beside the others
             self._descend(level, self._start_from(sample, length), _SHORT_STRIDE if self._rugged else _LONG_STRIDE)
             self._follow_up()
             if self._fruitless >= PATIENCE_AMONG_RIVALS and self._has_guessed_enough():

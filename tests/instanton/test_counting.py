@@ -83,7 +83,8 @@ def test_a_family_of_like_minima_is_found_whole(size, spread):
     assert quiet_log_pdf(problem, 16, 2.0) == pytest.approx(quartic_sum(variances, 2.0), abs=0.01)
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_a_family_that_no_image_leads_to(seed):
     """In turned coordinates, only samples find its members."""
     frame = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
@@ -138,3 +139,12 @@ def test_no_part_of_a_zero_mode_passes_for_a_soft_mode():
     problem = si.Problem(equation, si.flat_band(2), "mean(u**2)", correlation_time=0.03, steps="auto")
     found = si.find_instanton(problem, 0.1, survey=False)
     assert (found.zero_modes, found.warnings) == (1, []) and found.eigenvalue < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2])
+def test_chaos_is_suspected_before_any_sample_shows_it(seed):
+    """The first samples of these seeds all respond alike. The branch from the typical value has the action 10.7."""
+    lorenz = si.SDE(3, lambda u: [10 * (u[0] - u[1]), u[1] + u[0] * u[2] - 28 * u[0], 8 / 3 * u[2] - u[0] * u[1]])
+    problem = si.Problem(lorenz, si.covariance([1, 1, 1]), "value", duration=2, steps="auto", initial=[-5, -7, 20])
+    assert si.find_instanton(problem, -11, seed=seed).action < 4
