@@ -15,8 +15,6 @@ from .candidates import GENERIC_ANGLE, candidates_of, chained, transformed
 from .distance import NEAR, SAME, Image, Signature
 from .trials import OfTheObservable, OfTheStates, final_values
 
-__all__ = ["Orbit", "chained", "transformed"]
-
 # Counting stops here, as each image takes a test.
 _MOST_IMAGES = 4096
 # The estimate of a displacement is random, but next to never a hundred times too small.

@@ -13,11 +13,12 @@ from .._core.lanczos import Lanczos, orthonormal
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.path import Path
 from .._dynamics.whole import whole_discretisation
+from .._instanton.candidates import chained, transformed
 from .._instanton.instanton import Instanton, as_waypoint, expansion_of
 from .._instanton.optimisers import settle
-from .._instanton.orbit import Orbit, chained, transformed
+from .._instanton.orbit import Orbit
 from .._instanton.search import Search, SearchOptions, Waypoint
-from .._instanton.second_variation import NEAR_BIFURCATION, constraint_gradients, unit_rows
+from .._instanton.second_variation import NEAR_BIFURCATION, unit_rows
 from .._physics.space import Transformation
 from .proposal import Component, Proposal, on_windows, windows_for
 from .translations import Translations
@@ -60,7 +61,7 @@ def seed_of(instanton: Instanton) -> Seed:
     random = np.random.default_rng(0)
     with contextlib.suppress(ComputationError), numerical_failures("not-converged"):
         expansion = expansion_of(instanton)
-        constraints = unit_rows(constraint_gradients(expansion, Orbit(expansion.path).gauges))
+        constraints = unit_rows(Orbit(expansion.path).fixed_directions)
         while len(values) < _MOST_SOFT_MODES:
             basis = Lanczos(np.vstack([constraints, vectors]), random.standard_normal((1, instanton.noise.size)))
             while len(basis.matrix) < _MOST_PRODUCTS and basis.extend(expansion.hessian):
