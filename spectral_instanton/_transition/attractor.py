@@ -70,6 +70,10 @@ class Attractor:
         return self.invariance.invariants(self.points / self.scale)
 
     @functools.cached_property
+    def _line(self) -> "_Line":
+        return _Line(self._outline)
+
+    @functools.cached_property
     def _neutral(self) -> Array:
         """Orthonormal directions of the `family`, among the invariants."""
         nudged = self.state / self.scale + 1e-4 * orthonormal(self.family / self.scale)
@@ -83,7 +87,7 @@ class Attractor:
         """Of rows, from the nearest point of any copy; or less, since the phases of the waves are not compared."""
         places = self.invariance.invariants(states / self.scale)
         if self.joined:
-            return np.array([nearest_on(self._outline, place)[0] for place in places])
+            return np.sqrt(self._line.measure(places)[0].min(axis=1))
         gaps = places[:, None] - self._outline
         if len(self.family):
             gaps -= (1 - _ALONG_FAMILY) * (gaps @ self._neutral.T) @ self._neutral
@@ -105,15 +109,31 @@ class Attractor:
         return bool(self.holds(other.state[None])[0] or other.holds(self.state[None])[0])
 
 
+class _Line:
+    """The chords through some rows."""
+
+    def __init__(self, rows: Array) -> None:
+        self._origin = rows[0]
+        self._starts = rows[:-1] - self._origin
+        self._chords = np.diff(rows, axis=0)
+        self._lengths = (self._chords**2).sum(axis=1) + 1e-300
+        self._offsets = (self._starts * self._chords).sum(axis=1)
+        self._squares = (self._starts**2).sum(axis=1)
+
+    def measure(self, places: Array) -> tuple[Array, Array]:
+        """For each place and each chord, the square of their distance, and the share of the chord where it is least."""
+        places = places - self._origin
+        along = places @ self._chords.T - self._offsets
+        shares = np.minimum(np.maximum(along / self._lengths, 0), 1)
+        squares = (places**2).sum(axis=1, keepdims=True) - 2 * places @ self._starts.T + self._squares
+        return np.maximum(squares - shares * (2 * along - shares * self._lengths), 0), shares
+
+
 def nearest_on(line: Array, place: Array) -> tuple[float, float]:
     """The distance from a place to the line through these rows, and where on it the nearest point lies, in rows."""
-    chords = line[1:] - line[:-1]
-    gaps = place - line[:-1]
-    shares = np.clip(np.einsum("ij,ij->i", gaps, chords) / (np.einsum("ij,ij->i", chords, chords) + 1e-300), 0, 1)
-    gaps -= shares[:, None] * chords
-    squares = np.einsum("ij,ij->i", gaps, gaps)
+    squares, shares = _Line(line).measure(place[None])
     index = int(squares.argmin())
-    return math.sqrt(squares[index]), index + float(shares[index])
+    return math.sqrt(squares[0, index]), index + float(shares[0, index])
 
 
 @dataclass(frozen=True, eq=False)

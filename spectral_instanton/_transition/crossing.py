@@ -35,6 +35,8 @@ _NEAR = 1e-4
 _MOST_PINS = 12
 # That of a path which is only tested, and refined later.
 ROUGH_RESIDUAL = 2e-5
+# On a flat edge the action hardly depends on the path, which would take very long to settle. Its end costs as much.
+FLAT_TOLERANCE = 3e-3
 # Without feedback, a path must still be stationary to this residual, or its derivatives mean nothing.
 _FOLLOWED = 0.05
 # What their windows and pins leave between two versions of one path, relative to its action and its noise.
@@ -77,11 +79,12 @@ def improved(search: Search, way: Way, timed: bool, ceiling: float = math.inf) -
     Gives up early on a path whose action stays above the `ceiling`.
     """
     before = math.inf
+    near = FLAT_TOLERANCE if way.edge == "flat" else _NEAR
     for _ in range(_MOST_PINS):
         target, pins = _goal(way, timed)
-        held = hold(search, way.aimed(), target, _NEAR, search.options.max_iterations // 2, pins)
+        held = hold(search, way.aimed(), target, near, search.options.max_iterations // 2, pins)
         way = way._replace(course=course_of(held))
-        if abs(held.action - before) < _NEAR * held.action or held.action > ceiling:
+        if abs(held.action - before) < near * held.action or held.action > ceiling:
             break
         before = held.action
     return way
@@ -114,6 +117,8 @@ def is_copy(crossing: Crossing, way: Way) -> bool:
 def stationary(search: Search, way: Way, timed: bool, residual: float = ROUGH_RESIDUAL) -> Way:
     """The stationary path near a way."""
     target, pins = _goal(way, timed)
+    if way.edge == "flat":
+        residual = max(residual, FLAT_TOLERANCE)
     return way._replace(course=course_of(converged(search, way.aimed(), target, residual, pins)))
 
 

@@ -29,6 +29,8 @@ _RIVAL = 1.2
 # All pulses together are at most this multiple of `starts`.
 _MOST_ROUNDS = 6
 _MOST_BENDS = 4
+# The ways to a flat edge are the slowest to settle, and have all but the same action.
+_MOST_FLAT_WAYS = 2
 # Long steps of different lengths leave about this share between equal actions.
 _EQUAL = 3e-3
 # Estimated microseconds for one sweep along all the ways to one saddle that are followed down to a minimum.
@@ -93,6 +95,8 @@ class Exits:
         steps = 10 * (1 / way.rate + 1 / self._basin.home.decay) / way.step
         sweep = 2 * steps * way.course.level.planner.stage_time
         allowed = np.clip(_SWEEP_BUDGET / sweep, 1 + (sweep < 4 * _SWEEP_BUDGET), self._search.options.starts + 1)
+        if way.edge == "flat":
+            allowed = min(allowed, _MOST_FLAT_WAYS)
         if sum(self._same_saddle(way, other) for other in self._followed) >= int(allowed):
             return False
         self._followed.append(way)
@@ -141,6 +145,9 @@ class Exits:
 
     def _add(self, ways: list[Way]) -> None:
         """The cheapest way to each place comes first, as it shows which others are not worth their time."""
+        # A path that has stopped on the way to a saddle tells less than one that has come to it.
+        reached = [way.landing for way in (*ways, *self._followed) if way.edge == "saddle"]
+        ways = [w for w in ways if w.edge != "flat" or not any(self._same_place(w.landing, one) for one in reached)]
         ways = [way for way in sorted(ways, key=lambda way: way.action) if self._is_worth_following(way)]
         is_first = [not any(self._same_place(way.landing, w.landing) for w in ways[:i]) for i, way in enumerate(ways)]
         for wanted in (True, False):

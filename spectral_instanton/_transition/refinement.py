@@ -23,7 +23,7 @@ from .._prefactor.common import Prefactor
 from .._prefactor.methods import METHODS, PrefactorOptions, choose
 from .basin import Basin
 from .channels import SPLITTING, Channel
-from .crossing import crossing_of, rate_prefactor, stationary
+from .crossing import FLAT_TOLERANCE, crossing_of, rate_prefactor, stationary
 from .descent import faint_for
 from .invariance import Invariance
 from .motion import Motion
@@ -140,7 +140,12 @@ def _window_axis(basin: Basin, way: Way) -> Axis:
         yield Comparison(level.with_mesh(Mesh(float(lengths.sum()), lengths, True)).with_clock(after.sum()), 1.0)
 
     return Axis(
-        "duration", "window of time", SPLITTING, limits=_WINDOW_LIMITS, comparisons=longer, defines_the_problem=True
+        "duration",
+        "window of time",
+        'the path may pass a slow state; check the rate with method="splitting"',
+        limits=_WINDOW_LIMITS,
+        comparisons=longer,
+        defines_the_problem=True,
     )
 
 
@@ -157,6 +162,8 @@ def _limit(basin: Basin, reader: _Reader, way: Way, with_prefactor: bool, slack:
             0, axes.automatic_widths(_REMEDY, lambda finer, near: reader.fitted(near.way, finer).course.level)
         )
     tolerances = np.array([accuracy.tolerance, slack * accuracy.log_tolerance])
+    if way.edge == "flat":
+        tolerances[0] = max(tolerances[0], FLAT_TOLERANCE)
     quantity = Quantity(axes.NAMES, tolerances, axes.step_orders(level), functools.partial(reader.read, with_prefactor))
     return control(quantity, level, axes.automatic_steps(_REMEDY, _MOST_ROUNDS), others, _Weighed(way))
 
@@ -230,11 +237,12 @@ def _refined(search: Search, basin: Basin, channel: Channel, options: PrefactorO
         findings = updated(findings, [tail_warning(tail := tail_of(found)) or passed("points", tail)])
     action = float(limit.values[0])
     strengths = strengths_of(finest.course)
+    of_the_ends = strengths[-1] + strengths[0] ** 2 + (FLAT_TOLERANCE if finest.edge == "flat" else 0.0)
     channel = dataclasses.replace(
         channel,
         way=finest,
         action=action,
-        action_error=float(limit.errors[0] + action * (strengths[-1] + strengths[0] ** 2)),
+        action_error=float(limit.errors[0] + action * of_the_ends),
         findings=findings,
         sampling_step=sampling_step,
         step_bias=abs(channel.action - action) / channel.way.step**2,

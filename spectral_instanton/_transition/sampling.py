@@ -31,8 +31,9 @@ from .times import STEP_LIMIT, PassageTimes
 METHODS = ("direct", "splitting")
 # A plain path is given up after so many predicted mean times, and none is begun that would take so many steps.
 _PATIENCE, _MOST_STEPS = 20, 1e9
-# A plain path is looked at about so often on its way, and so often between two chances to stop.
-_LOOKS, _LOOKS_A_CALL = 400, 64
+# A plain path is looked at about so often on its way. At a few pauses, so many looks apart, the work can be stopped.
+_LOOKS, _PAUSES = 400, 4
+_FEWEST_LOOKS, _MOST_LOOKS = 64, 4096
 # The replicas are divided among so many repeats, unless those would have too few, or too many numbers to hold.
 _REPEATS, _FEWEST_REPLICAS, _MOST_REPLICAS, _MOST_NUMBERS = 20, 16, 10_000, 2**23
 # For each replica: its state now and at the look before, as many for the beginnings of excursions, and their copies.
@@ -155,6 +156,7 @@ class DirectSampler(_Sampler):
             motion, self._score(self._home, arriving or self._routes, others, False), noise, look_steps
         )
         self.passes = mean / self.discrete.mesh.duration
+        self._pause = int(np.clip(mean / self._runner.look_time / _PAUSES, _FEWEST_LOOKS, _MOST_LOOKS))
         # A rate without a prefactor is known only roughly.
         self._last_look = math.ceil(_PATIENCE * mean / self._runner.look_time * (1 if found.has_rate else 50))
 
@@ -165,7 +167,7 @@ class DirectSampler(_Sampler):
         arrived = np.zeros(len(samples), bool)
         blown_up = np.zeros(len(samples), bool)
         while len(rows := np.flatnonzero(~arrived & ~blown_up & (paths.looks < self._last_look))):
-            paths.last_look[:] = np.minimum((paths.looks // _LOOKS_A_CALL + 1) * _LOOKS_A_CALL, self._last_look)
+            paths.last_look[:] = np.minimum((paths.looks // self._pause + 1) * self._pause, self._last_look)
             self._runner.run(paths, rows)
             # Without an end, a path may also have left by a way that no route shows.
             rows = rows[~(paths.scores[rows] < BEYOND)] if self._found.has_end else rows

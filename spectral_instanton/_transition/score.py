@@ -24,6 +24,11 @@ _NOTICEABLE = 0.01
 # The phase of a periodic forcing counts as a point on a circle of this radius, where the way out has the length one.
 _CLOCK_RADIUS = 0.3
 _FLOOR_POINTS = 64
+# Nearer to home than this share of the way, the distance of a route is mostly the error of its steps.
+_CLEAR = 0.1
+# A route passes a node of a cycle if it is nearest to one of so many neighbours on either hand. It keeps to one side if
+# the mean of its unit offsets is this long.
+_NEIGHBOURS, _ONE_SIDED = 3, 0.7
 
 
 @storable
@@ -48,7 +53,7 @@ class Score(NamedTuple):
 
     The columns of `nodes` are the features along the routes, with the action `spent` and its `slopes`. Those of `home`
     trace the attractor, with unit `tangents`. The score is at least the `floor`, a table over the distance from home in
-    steps of `spacing`, and at most `highest`. `features` and `squares` are scratch.
+    steps of `spacing`, on the `outward` side; and at most `highest`. `features` and `squares` are scratch.
     """
 
     probes: Rows
@@ -59,6 +64,7 @@ class Score(NamedTuple):
     spent: Vector
     home: Rows
     tangents: Rows
+    outward: Rows
     floor: Vector
     spacing: float
     highest: float
@@ -111,7 +117,8 @@ def score_of(score: Score, state: Vector, time: float) -> float:
         across = score.squares[near] - _along(score.tangents[near], score.home, near, features) ** 2
         place = min(math.sqrt(abs(across)) / score.spacing, len(score.floor) - 1.001)
         below = int(place)
-        value = max(value, score.floor[below] + (place - below) * (score.floor[below + 1] - score.floor[below]))
+        if _along(score.outward[near], score.home, near, features) >= 0:
+            value = max(value, score.floor[below] + (place - below) * (score.floor[below + 1] - score.floor[below]))
     return min(max(value, 0.0), score.highest)
 
 
@@ -160,19 +167,43 @@ class _Features:
         return np.hstack([slopes, rest[:, None] * hands / ((hands**2).sum(axis=1, keepdims=True) + 1e-300)])
 
 
-def _floor(home: Array, tangents: Array, routes: list[tuple[Array, Array]]) -> tuple[Array, float]:
-    """The least action with which any route gets to each distance from home, and the spacing of these distances."""
-    distances, actions = [], []
-    for places, spent in routes:
-        gaps = places[:, None] - home
-        near = (gaps**2).sum(axis=2).argmin(axis=1)
-        gaps = gaps[np.arange(len(places)), near]
-        across = np.sqrt(np.abs((gaps**2).sum(axis=1) - (gaps * tangents[near]).sum(axis=1) ** 2))
-        distances.append(np.maximum.accumulate(across))
-        actions.append(spent)
-    table = np.linspace(0, max(own[-1] for own in distances), _FLOOR_POINTS)
-    floors = [np.interp(table, own, spent) for own, spent in zip(distances, actions, strict=True)]
-    return np.min(floors, axis=0), float(table[1])
+def _offsets(home: Array, tangents: Array, places: Array) -> tuple[Array, Array]:
+    """For each place the nearest node of home, and the way from there across the orbit."""
+    gaps = places[:, None] - home
+    near = (gaps**2).sum(axis=2).argmin(axis=1)
+    gaps = gaps[np.arange(len(places)), near]
+    return near, gaps - (gaps * tangents[near]).sum(axis=1, keepdims=True) * tangents[near]
+
+
+def _outward(home: Array, tangents: Array, places: Array) -> Array:
+    """For each node of a cycle, the side on which the routes pass it; zero if they do not, or on several sides.
+
+    The other side may be far easier to reach, and would draw all replicas away from the exit.
+    """
+    outward = np.zeros_like(home)
+    near, offsets = _offsets(home, tangents, places)
+    lengths = np.linalg.norm(offsets, axis=1)
+    for node in range(len(home) if len(home) > 1 else 0):
+        passing = (np.abs(near - node) <= _NEIGHBOURS) & (lengths > _NOTICEABLE)
+        if passing.any():
+            side = (offsets[passing] / lengths[passing, None]).mean(axis=0)
+            outward[node] = side * (np.linalg.norm(side) > _ONE_SIDED)
+    return outward
+
+
+def _floor(distances: Array, spent: Array) -> tuple[Array, float]:
+    """The least action that it may take to get to each distance from home, and the spacing of these distances.
+
+    Each node of a route shows what its own distance costs at its own phase. More costs as the square, and less no more.
+    """
+    table = np.linspace(0, distances.max(), _FLOOR_POINTS)
+    clear_of_home = distances > _CLEAR * table[-1]
+    ratios = table[:, None] / distances[clear_of_home]
+    nearest = np.abs(ratios - 1).argmin(axis=1)
+    # The node at about the same distance is followed in both directions, which keeps the floor from having steps.
+    ratios = np.where(np.arange(ratios.shape[1]) == nearest[:, None], ratios, np.maximum(ratios, 1))
+    floor = (spent[clear_of_home] * ratios**2).min(axis=1)
+    return np.minimum.accumulate(floor[::-1])[::-1].copy(), float(table[1])
 
 
 def score_for(
@@ -201,14 +232,17 @@ def score_for(
     spent += [np.where(route.spent == BEYOND, BEYOND, -1e-300) for route in others]
     slopes += [0 * own for own in places[len(wanted) :]]
     nodes = np.vstack(places)
-    home = tangents = nodes[:0]
+    home = tangents = outward = nodes[:0]
     floor, spacing = np.zeros(0), 1.0
     if orbit is not None:
         home = features.of(orbit.states, orbit.times)
         tangents = np.gradient(home, axis=0) if len(home) > 1 else 0 * home
         tangents /= np.linalg.norm(tangents, axis=1, keepdims=True) + 1e-9
         uphill = [route.momenta.any(axis=1) for route in wanted]
-        floor, spacing = _floor(home, tangents, [(places[i][up], spent[i][up]) for i, up in enumerate(uphill)])
+        climbed = np.vstack([places[i][up] for i, up in enumerate(uphill)])
+        distances = np.linalg.norm(_offsets(home, tangents, climbed)[1], axis=1)
+        floor, spacing = _floor(distances, np.concatenate([spent[i][up] for i, up in enumerate(uphill)]))
+        outward = _outward(home, tangents, climbed)
     return Score(
         probes=features.probes,
         moduli=features.moduli,
@@ -218,6 +252,7 @@ def score_for(
         spent=np.concatenate(spent),
         home=home.T.copy(),
         tangents=tangents.copy(),
+        outward=outward.copy(),
         floor=floor,
         spacing=spacing,
         highest=float(min(tops)),

@@ -32,7 +32,7 @@ _LINEAR = 0.03
 # The descent on the edge finds thresholds to this precision, and may look for so many.
 _DESCENT_PRECISION, _MOST_THRESHOLDS = 3e-5, 60
 # A saddle whose rate is below this share of the decay at home takes too many steps to reach.
-_TOO_FLAT = 1e-3
+_TOO_FLAT = 2e-3
 # A step is cut into at most so many for a kink. The pulse crosses it faster than the minimum will.
 _MOST_PARTS = 4
 storable(Course)
