@@ -11,6 +11,7 @@ NAMES = (
     "growth",
     "randomness",
     "transitions",
+    "splitting",
     "mixture",
     "slabs",
     "walls",

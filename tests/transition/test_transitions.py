@@ -166,6 +166,7 @@ def test_a_degenerate_saddle_keeps_the_action():
     assert abs(found.action - 1 / 12) < found.action_error < 3e-3
 
 
+@pytest.mark.slow
 def test_endless_chains_of_states(monkeypatch):
     def washboard(force):
         return si.transition(si.SDE(1, lambda u: [np.sin(u[0]) - force]), si.covariance([2]), [0.3], [6.6], starts=1)
