@@ -14,7 +14,7 @@ test: $(VENV)/.test
 
 # The numerical tests once more, with every index of the compiled code checked.
 NUMERICAL = dynamics/test_equations spectral/test_spectral prefactor/test_prefactor sampling/test_sampling \
-    scenarios/test_fluids text/test_text
+    scenarios/test_fluids text/test_text spectral/test_wall_operators
 test-bounds: $(VENV)/.test
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -n 2 $(NUMERICAL:%=tests/%.py)
 
