@@ -31,6 +31,8 @@ _STEPS_FOR_A_WEAK_MODE = 256
 _LINEAR = 1e-2
 # Steps need not keep a symmetry exactly, so it is tested on so many times more of them.
 _STEPS_FOR_A_TURN = 16
+# The share of a state at rest that may be round-off.
+_LAST_DIGITS = 1e-12
 # A response that grows by this factor from one half of a window to the next is unstable.
 _UNSTABLE = 1e3
 
@@ -76,6 +78,13 @@ class _Memory(NamedTuple):
         return bool(same_growth and same_decay and (same_variances | np.isnan(other.variances + self.variances)).all())
 
 
+def _has_a_slope(free: Path) -> Array:
+    """For each value of O, whether its gradient at rest is more than the round-off of the state makes it."""
+    gradient = free.observable_gradient
+    blurred = free.discrete.observable.gradient(free.final * (1 + _LAST_DIGITS))
+    return np.linalg.norm(blurred - gradient, axis=1) < np.linalg.norm(gradient, axis=1)
+
+
 class _Prober:
     """Forces the stable state in windows of any length. It remembers the strength that was weak enough."""
 
@@ -88,35 +97,36 @@ class _Prober:
         discrete = Discretisation(self._level.with_mesh(mesh))
         return Path(discrete, np.zeros(discrete.noise_size))
 
-    def _next_order(self, free: Path, response: Array) -> Array:
+    def _next_order(self, free: Path, gradient: Array, response: Array) -> Array:
         discrete = free.discrete
-        sizes = np.linalg.norm(free.gradient, axis=1)
-        for _ in range(30):
-            factor = self._strength / norm(discrete.generic_noise)
+        sizes = np.linalg.norm(gradient, axis=1)
+        for strength in self._strength / 10.0 ** np.arange(30):
+            factor = strength / norm(discrete.generic_noise)
             path = Path(discrete, factor * discrete.generic_noise)
-            change = path.gradient - free.gradient
+            change = path.gradient - gradient
             changes = np.linalg.norm(change, axis=1)
             moved = factor * response
             state_is_linear = norm(path.final - free.final - moved) <= _LINEAR * norm(moved)
             if state_is_linear and (changes * (sizes > 0) <= _LINEAR * sizes).all():
+                self._strength = strength
                 return change * (changes > 1e-9 * sizes)[:, None]
-            self._strength /= 10
         return 0 * free.gradient
 
     def memory(self, duration: float, steps: int) -> _Memory:
         free = self._free_path(duration, steps)
         discrete = free.discrete
         response = free.fluctuations(discrete.mesh.nearest(duration * np.arange(-15, 1) / 16))
-        rows = free.gradient
+        rows = free.gradient * _has_a_slope(free)[:, None]
         if np.isfinite(response).all():
-            rows = np.vstack([rows, self._next_order(free, response[-1])])
+            rows = np.vstack([rows, self._next_order(free, rows, response[-1])])
         parts = (rows.reshape(len(rows), discrete.steps, -1) ** 2).sum(axis=2).cumsum(axis=1)
         shares = np.pad(parts / np.maximum(parts[:, -1:], 1e-300), ((0, 0), (1, 0)))
         count = len(free.gradient)
         before, after = field_sizes(discrete.model, response).reshape(2, 8, -1).max(axis=1)
         growth = np.maximum(after / np.maximum(before, 1e-300), 1)
-        # At an extreme of O, the size of ∇O is round-off, and differs from mesh to mesh.
-        variances = parts[:count, -1] / (free.observable_gradient**2).sum(axis=1)
+        # Near an extreme of O, the size of ∇O differs from mesh to mesh.
+        slopes = (free.observable_gradient**2).sum(axis=1) * _has_a_slope(free)
+        variances = parts[:count, -1] / slopes
         return _Memory(discrete.mesh.times, variances, shares[:count].max(axis=0), shares.max(axis=0), growth)
 
     def is_indifferent(self, duration: float, steps: int) -> bool:
@@ -154,6 +164,7 @@ def window(level: Level) -> float:
             if memory.growth.max() > 10 * _UNSTABLE:
                 break
             has_settled = memory.growth.max() < _STILL_GROWING
+            forgets_at_first_order = memory.before(memory.linear, 1 / 2) < _FORGOTTEN * memory.linear[-1]
             if not memory.whole[-1]:
                 # Nothing reaches the observable in either order, so only the state can tell.
                 if has_settled:
@@ -162,7 +173,7 @@ def window(level: Level) -> float:
                 so_far = so_far or memory.age_at(memory.whole, least_share)
                 if has_settled or duration > so_far * 2**_DOUBLINGS_FOR_A_WEAK_MODE:
                     break
-            elif memory.before(memory.linear, 1 / 2) < _FORGOTTEN and prober.is_indifferent(duration, 2 * steps):
+            elif forgets_at_first_order and prober.is_indifferent(duration, 2 * steps):
                 return memory.age_at(memory.linear, least_share)
             else:
                 so_far = None

@@ -62,3 +62,9 @@ def test_samples_on_given_steps_rest_at_a_large_offset():
     )
     mean, error = si.sample_direct(problem, 0.5, 2000).moments["mean"]
     assert abs(mean + 2650) < 4 * error
+
+
+def test_an_observable_that_is_flat_at_an_offset():
+    lines = ["dt(u) = -0.858*(u - 4.06e-07) + 2.76e-08*eta1", "dt(v) = -0.881*(v - 282) + 1.5*eta2"]
+    observable = "((u - 4.06e-07)/2.76e-08)**4 + ((v - 282)/1.5)**4"
+    assert 5 < stationary(lines, observable, initial=[4.06e-07, 282], correlation_time=0.135).duration < 30
