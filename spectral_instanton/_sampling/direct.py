@@ -143,9 +143,10 @@ class DirectSampler(Sampler):
         self.noise = checks.positive("noise", noise)
         checked_bin_width(level, bin_width)
         self.layout = team.leader(lambda: _layout(level, self.noise, earlier))
-        if level.accuracy.automatic:
-            mesh = _mesh_of(self.layout, level.duration)
-            level = level.with_mesh(mesh).with_points(int(self.layout["points"]))
+        if level.accuracy.auto_steps:
+            level = level.with_mesh(_mesh_of(self.layout, level.duration))
+        if level.accuracy.auto_points:
+            level = level.with_points(int(self.layout["points"]))
         self.discrete = Discretisation(level)
         self.key = stream_key(seed, "direct", self.noise)
         if earlier is None:

@@ -26,6 +26,14 @@ def test_direct_with_a_memory_shorter_than_the_step():
     assert abs(variance - 0.1) < 4 * error or about_steps(histogram)
 
 
+def test_direct_with_an_offset_that_given_steps_do_not_keep():
+    equation = si.SDE(1, lambda u: 0 * u - 2650.0, linear=1)
+    problem = si.Problem(equation, si.covariance([1]), "value", initial=[2650.0], duration=math.inf, steps=300)
+    histogram = si.sample_direct(problem, 1.0, 2000)
+    mean, error = histogram.moments["mean"]
+    assert abs(mean - 2650) < 4 * error or about_steps(histogram)
+
+
 def test_direct_steps_over_a_pulse():
     line = "dt(v) = -0.05*v + exp(-((t + 20.3)/0.003)**2)/(0.003*sqrt(pi)) + 0.1*eta"
     assert about_steps(si.sample_direct(sde(line, "v", steps=1000, duration=30), 0.1, 500))
