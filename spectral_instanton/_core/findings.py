@@ -101,7 +101,12 @@ class Judged:
 
     @property
     def warnings(self) -> list[str]:
-        return list(dict.fromkeys(map(str, self._of_severity("warning"))))
+        """The same list for as long as the findings are the same, since users add remarks of their own to it."""
+        of, texts = vars(self).get("_warnings", (None, []))
+        if of is not self.findings:
+            texts = list(dict.fromkeys(map(str, self._of_severity("warning"))))
+            vars(self)["_warnings"] = self.findings, texts
+        return texts
 
     @property
     def checked(self) -> list[str]:
@@ -145,7 +150,9 @@ def findings_as_json(findings: Findings) -> str:
 def stored_findings(summary: Mapping[str, Any]) -> Findings:
     """Those of a stored row. Formats 1 and 2 kept the sentences alone, and no record of the checks."""
     if summary.get("findings"):
-        return tuple(Finding(**fields) for fields in json.loads(summary["findings"]))
+        stored = [Finding(**fields) for fields in json.loads(summary["findings"])]
+        known = {line for finding in stored for line in (str(finding), *str(finding).splitlines())}
+        return (*stored, *(warning("user", text) for text in summary.get("warnings", ()) if text not in known))
     findings = [warning("recorded", text) for text in summary.get("warnings", ())]
     if summary.get("status", "ok") != "ok":
         findings.append(failure("recorded", summary["status"], summary.get("advice", "")))
