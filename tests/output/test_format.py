@@ -101,10 +101,10 @@ def test_stored_noise_means_the_same_under_other_blas_kernels(tmp_path):
 def test_a_newer_version_is_refused(tmp_path, cli):
     run = shutil.copytree(VERSION_1, tmp_path / "run")
     with h5py.File(run / "results.h5", "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 99
     header = run / "store/run.json"
-    header.write_text(json.dumps(json.loads(header.read_text()) | {"format_version": 3}))
+    header.write_text(json.dumps(json.loads(header.read_text()) | {"format_version": 99}))
     for place in (run, run / "results.h5"):
-        with pytest.raises(si.InputError, match=r"format version 3.*upgrade"):
+        with pytest.raises(si.InputError, match=r"format version 99.*upgrade"):
             si.load(place)
-    assert "format version 3" in cli("run", run, "--overwrite", status=2).err
+    assert "format version 99" in cli("run", run, "--overwrite", status=2).err

@@ -104,12 +104,13 @@ def test_samples_on_a_grid_tell_the_calculi_apart():
             assert abs(estimate.log_prefactor - values[calculus]) < 3.5 * estimate.log_pdf_error + 0.01 < 0.15
 
 
-def test_an_amplitude_that_leaves_its_domain():
+def test_a_target_beyond_the_domain_of_an_amplitude_fails_and_samples_stay_inside():
     problem = si.Problem(si.equations("dt(u) = -u + sqrt(u)*eta", calculus="ito"), None, "u", initial=1.0, steps=200)
     point = si.solve(problem, [-0.5])[0]
     assert point.status != "ok" and point.advice
     histogram = si.sample_direct(problem, 0.5, 2000)
-    assert histogram.blown_up and "domain" in histogram.warnings[0]
+    mean, error = histogram.moments["mean"]
+    assert not histogram.blown_up and abs(mean - math.exp(-1)) < 4 * error
 
 
 @pytest.mark.parametrize("method", METHODS)
