@@ -10,13 +10,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.errors import ComputationError
 from .._core.jit import assign, entry
 from .._core.jit_types import Rows
 from .._core.monitor import UNWATCHED, Monitor
 from .._dynamics import sweeps
 from .._dynamics.discretisation import Discretisation
 from .._dynamics.level import Level
-from .._dynamics.mesh import Mesh
+from .._dynamics.mesh import MAX_STEPS, Mesh
 from .._dynamics.step import Step, advance
 from .._dynamics.sweeps import NO_ROWS, NO_SOURCES, NO_TAPE, NO_VECTOR
 
@@ -24,7 +25,17 @@ from .._dynamics.sweeps import NO_ROWS, NO_SOURCES, NO_TAPE, NO_VECTOR
 LONGEST_CALL = 256
 
 
+def _require_few(steps: int) -> None:
+    if steps > MAX_STEPS:
+        raise ComputationError(
+            f"the fastest and the slowest times of this equation are so far apart that a path would take {steps:.0e} "
+            "steps: eliminate the fast unknowns, or write their decay as a term that is linear in them",
+            "unresolved",
+        )
+
+
 def even(step: float, steps: int) -> Mesh:
+    _require_few(steps)
     return Mesh.even(step * steps, steps, exponential=True)
 
 
@@ -95,6 +106,7 @@ class Motion:
 
     def trajectory(self, state: Array, steps: int, node: int = 0, noise: Array | None = None) -> Array:
         """The states at steps + 1 nodes."""
+        _require_few(steps)
         states = np.empty((steps + 1, len(state)))
         states[0] = state
         for part in self._stretches(steps):
