@@ -134,8 +134,10 @@ def _window_axis(basin: Basin, way: Way) -> Axis:
     def longer(reading: Reading) -> Iterator[Comparison]:
         level: Level = reading.level
         lengths = level.mesh.lengths
-        before = np.full(math.ceil(math.log(_FAINTER) / basin.home.decay / lengths[0]), lengths[0])
-        after = np.full(math.ceil(math.log(_FAINTER) / way.rate / lengths[-1]), lengths[-1])
+        # The mesh's own first and last steps may be tiny, for the sake of a fast unknown.
+        step = min(way.step, lengths.max())
+        before = np.full(math.ceil(math.log(_FAINTER) / basin.home.decay / step), step)
+        after = np.full(math.ceil(math.log(_FAINTER) / way.rate / step), step)
         lengths = np.concatenate([before, lengths, after])
         yield Comparison(level.with_mesh(Mesh(float(lengths.sum()), lengths, True)).with_clock(after.sum()), 1.0)
 
