@@ -16,6 +16,7 @@ from .._dynamics.path import Momenta, Path
 from .._dynamics.step_errors import build_up_time, clock_limits, step_errors
 from .._spectral.grid import MAX_POINTS
 from . import kinks
+from .basin import require_basin
 from .far_grid import unheard_share
 from .optimisers import settle
 from .resolution import TAIL_NODES, action_of_drift, spectral_tail
@@ -93,12 +94,21 @@ def _longest_steps(search: Search, path: Path, momenta: Momenta, action: float) 
     return np.minimum(longest, np.maximum(clock_limits(discrete), 2 * mesh.lengths / _MOST_PARTS))
 
 
-def _window_is_short(path: Path, action: float) -> bool:
-    """A longer window would lower the action at the rate |η|²/2 of the forcing at its start."""
-    discrete = path.discrete
-    first = discrete.by_step(path.noise)[0, : discrete.model.noise.rank]
+def _window_is_short(search: Search, at: Iterate) -> bool:
+    """A longer window would lower the action at the rate |η|²/2 of the forcing at its start.
+
+    Beyond a barrier that would go on for long, and such a target is refused anyway.
+    """
+    discrete = at.path.discrete
+    first = discrete.by_step(at.noise)[0, : discrete.model.noise.rank]
     rate = norm(first) ** 2 / discrete.mesh.lengths[0] / 2
-    return bool(rate * discrete.mesh.duration > discrete.level.accuracy.tolerance * action > 0)
+    if not rate * discrete.mesh.duration > discrete.level.accuracy.tolerance * at.action > 0:
+        return False
+    try:
+        require_basin(search, waypoint_of(at))
+    except ComputationError:
+        return False
+    return True
 
 
 def _needs_points(path: Path, momenta: Momenta, at: Iterate | None) -> bool:
@@ -134,7 +144,7 @@ def better_level(
     passages = kinks.passages(discrete, path.noise) if level.model.widths else []
     if not keep_widths and (widths := kinks.first_widths(discrete, passages)) != level.model.widths:
         return level.with_widths(widths)
-    if accuracy.stationary and at is not None and _window_is_short(path, at.action):
+    if accuracy.stationary and at is not None and _window_is_short(search, at):
         return with_steps(level, level.mesh.lengthened(2 * level.duration))
     if not (accuracy.auto_steps or accuracy.auto_points):
         return None
