@@ -74,7 +74,7 @@ class _Memory(NamedTuple):
         same_growth = np.allclose(other.growth, self.growth, rtol=0.1, atol=0)
         # Steps that are far too long can get the variance right, and yet forget too slowly.
         own, others = (math.log(max(one.before(one.linear, 1 / 2), _FORGOTTEN / 100)) for one in (self, other))
-        same_decay = abs(own - others) < (1 - own) / 4
+        same_decay = abs(own - others) < (1 - own) / 8
         return bool(same_growth and same_decay and (same_variances | np.isnan(other.variances + self.variances)).all())
 
 

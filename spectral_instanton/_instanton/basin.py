@@ -23,7 +23,9 @@ def require_basin(search: Search, point: Waypoint) -> None:
     except InputError:
         return
     before, reached, after = discrete.observable.values(np.array([start, final, end]))
-    if (np.abs(after - before) > 1e-2 * np.abs(reached - before) + 1e-9 * np.abs(before)).all():
+    # The observable may take off an offset of the state, but not its round-off.
+    size = np.abs(before) + np.abs(discrete.observable.gradient(start)) @ np.abs(start)
+    if (np.abs(after - before) > 1e-2 * np.abs(reached - before) + 1e-9 * size).all():
         raise ComputationError(
             "the target lies in the basin of another stable state, and the stationary density is that about one "
             "state: start `initial` near the other, and weigh the two with the rates from `transition`",
