@@ -55,10 +55,12 @@ class Discretisation:
             parameters=function.parameters.copy(),
             products=aligned_zeros(lanes * max(inputs, outputs)),
         )
-        noise, self.half_noise = model.linear.injections(self.mesh, self.rank, bool(model.held))
+        noise, self.half_noise = model.linear.injections(self.mesh, self.rank, bool(model.multiplicative))
         scratch = aligned_zeros(3, lanes, self.size), aligned_zeros(2, len(nonlinear.products))
         weights = model.linear.weights(self.mesh, lanes)
-        self.step = Step(nonlinear, weights, noise, self.mesh.times + level.clock, lanes, model.held, *scratch)
+        self.step = Step(
+            nonlinear, weights, noise, self.mesh.times + level.clock, lanes, model.multiplicative, *scratch
+        )
         length = min(self.planner.segment_steps, self.steps)
         self.segments = [range(start, min(start + length, self.steps)) for start in range(0, self.steps, length)]
         self.path_tape, self.weight_tape = Tape(length, inputs), Tape(length, outputs)

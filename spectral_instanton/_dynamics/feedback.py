@@ -149,12 +149,12 @@ def field_sizes(discrete: Discretisation, states: Array, reach: float) -> Array:
 class Feedback:
     """The gains about any states with a noise of shape (steps, rank), which need not drive them exactly.
 
-    A deviation as large as the path costs `price` for each unit of time. `growth` is the largest amplification along
+    A deviation as large as the path costs `penalty` for each unit of time. `growth` is the largest amplification along
     the path without feedback.
     """
 
     def __init__(
-        self, discrete: Discretisation, states: Array, noise: Array, price: float, pins: Pins | None = None
+        self, discrete: Discretisation, states: Array, noise: Array, penalty: float, pins: Pins | None = None
     ) -> None:
         self.pins, lengths = pins, discrete.mesh.lengths
         states, noise, active = writable(states), writable(noise), active_time(lengths, noise)
@@ -173,7 +173,7 @@ class Feedback:
                 np.empty((count, discrete.rank)),
             )
             discrete.path_tape.holds = None
-            costs = price * np.r_[lengths[:-1], active]
+            costs = penalty * np.r_[lengths[:-1], active]
             _find_gains(discrete.step, workspace(count), self.gains, noise, rows, weights, costs, *scratch, growths)
             logs = np.log(np.maximum(np.nan_to_num(growths[:-1, :count]), 1e-30)).cumsum(axis=0)
             peaks = np.exp(np.minimum((logs - np.minimum.accumulate(logs)).max(axis=0), 600))

@@ -68,7 +68,7 @@ class Resources:
             inputs=function.inputs,
             outputs=function.outputs,
             steps=steps,
-            held=bool(setting.held),
+            multiplicative=bool(setting.multiplicative),
             slabs=slabs,
             **known,
         )

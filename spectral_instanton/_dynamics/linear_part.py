@@ -56,8 +56,8 @@ class LinearPart:
     A table of a function of Λ has a column for each distinct entry: the real parts of the diagonal, their imaginary
     parts with both signs if there are any, and the blocks. `damping` is given by coordinate, and `fastest` is the
     highest. Steps must resolve the `beat` of the noise in the blocks, and the last ones the `gap` between the rates of
-    modes that share it. A noise that is `held` reaches every unknown as its mean over the step, so there the gap is
-    the highest rate.
+    modes that share it. A `multiplicative` noise reaches every unknown as its mean over the step, so there the gap
+    is the highest rate.
 
     The exponential scheme takes the functions of Λ + Λ₀ if there is a `bound` Λ₀; see `stiffness`.
     """
@@ -69,7 +69,7 @@ class LinearPart:
         space: Space,
         noise: NoiseFactor,
         bound: Array | None = None,
-        held: bool = False,
+        multiplicative: bool = False,
     ) -> None:
         parts = space.parts
         self._bounded = None
@@ -90,7 +90,7 @@ class LinearPart:
         self.damping = damping.ravel()
         fastest = max(np.abs(values.real).max() for values in (self._distinct, *(b.values for b in self._blocks)))
         paces = np.r_[self._paces(blocks, parts, diagonal.shape[1], noise), fastest]
-        if held:
+        if multiplicative:
             forced = noise.entries()[0] // diagonal.shape[1]
             assert not any(np.isin(forced, own).any() for own, _ in blocks), "Λ must not act on a held noise"
             paces[1] = self._fastest_of_forced_modes(diagonal, noise)
@@ -210,13 +210,13 @@ class LinearPart:
         table = np.ascontiguousarray(np.stack([e, *(dt * weight for weight in rest)], axis=1))
         return Weights(kinds, table, places, runs, coupled, now, np.zeros(2, np.uint32), np.zeros(0))
 
-    def injections(self, mesh: Mesh, stride: int, held: bool) -> tuple[Injection, Injection]:
-        """W for rows of noise that are `stride` long, and S. Both are σ/√Δt for a noise that is `held`."""
+    def injections(self, mesh: Mesh, stride: int, multiplicative: bool) -> tuple[Injection, Injection]:
+        """W for rows of noise that are `stride` long, and S. Both are σ/√Δt for a noise that is `multiplicative`."""
         if mesh.exponential and self._bounded is not None:
-            return self._bounded.injections(mesh, stride, held)
+            return self._bounded.injections(mesh, stride, multiplicative)
         roots = np.sqrt(mesh.kinds[0])[:, None, None]
         table = self._table(mesh.kinds[0], mesh.duration, True)
-        table = table[:, [0, 0]] / roots if held else table * roots
+        table = table[:, [0, 0]] / roots if multiplicative else table * roots
         whole, half = (
             Injection(
                 self._rank if i else stride,

@@ -24,7 +24,7 @@ from .stiffness import stiffness_bound
 class Model(Portable):
     """A row of noise has the directions of the forcing, σ = `noise`, and then those of the initial state, `start`.
 
-    The latter count in the first row only. The last `held` coordinates of a state are a noise; see `Setting`.
+    The latter count in the first row only. The last `multiplicative` coordinates of a state are a noise; see `Setting`.
     """
 
     def __init__(
@@ -34,7 +34,10 @@ class Model(Portable):
         self.initial_time = time
         form, self.setting, (noise, self.start) = setting.whole, setting, factors
         self.space, self.shown, self.noise, self.given = form.space, setting.shown.space, noise, form.given()
-        self.rank, self.held = noise.rank + self.start.rank, setting.held * self.space.size // self.space.amplitudes
+        self.rank, self.multiplicative = (
+            noise.rank + self.start.rank,
+            setting.multiplicative * self.space.size // self.space.amplitudes,
+        )
         self.pointwise = form.pointwise
         if len(self.given):
             self.pointwise = form.pointwise.given(self.space.for_kernels(self.given))
@@ -42,7 +45,7 @@ class Model(Portable):
         self.observable = setting.bound(setting.observable, setting.measured.space)
         (rates, blocks), (self.inner, self.outer) = form.rates(), form.multipliers()
         bound = stiffness_bound(form, self.pointwise, self.inner, self.initial, rates)
-        self.linear = LinearPart(rates, blocks, self.space, noise, bound, bool(self.held))
+        self.linear = LinearPart(rates, blocks, self.space, noise, bound, bool(self.multiplicative))
         # One for each kink, in the units of its argument. Zero keeps it sharp.
         self.widths: tuple[float, ...] = (0.0,) * len(kinks_of(self.pointwise, self.observable))
         source, function = getattr(self.observable, "source", None), getattr(self.observable, "function", None)
@@ -108,7 +111,7 @@ class Model(Portable):
     def generic_rows(self, most: int) -> Array:
         """Independent states without any symmetry: so many, or as many as there are at the nodes."""
         used = self.space.used_coordinates()
-        used = used[used < self.space.size - self.held]
+        used = used[used < self.space.size - self.multiplicative]
         rows = np.zeros((min(most, len(used)), self.space.size))
         rows[:, used] = np.random.default_rng(0).standard_normal((len(rows), len(used)))
         return rows

@@ -159,7 +159,7 @@ def _is_eligible(discrete: Discretisation) -> bool:
         and discrete.planner.slabs == 1
         and discrete.planner.points >= LEAST_POINTS
         and type(model.pointwise) is Pointwise
-        and not (model.pointwise.uses_time or len(model.given) or model.held or model.start.rank)
+        and not (model.pointwise.uses_time or len(model.given) or model.multiplicative or model.start.rank)
     )
 
 

@@ -37,7 +37,7 @@ class Planner:
 
     A state has `size` numbers, of which `rank` are forced, and the observable has `values`. The nonlinearity takes
     `inputs` fields of `points` numbers to `outputs` fields. `stiffness` is the largest damping in a mean step.
-    `held` says that the noise is part of the state.
+    `multiplicative` says that the noise is part of the state.
     """
 
     budget: float
@@ -50,7 +50,7 @@ class Planner:
     rank: int = 0
     values: int = 1
     stiffness: float = 0.0
-    held: bool = False
+    multiplicative: bool = False
     # The ranks that share every field. `size` and `points` are then those of one.
     slabs: int = 1
     # What a prefactor can expect: its sectors, and the forced directions that are not too weak to matter.

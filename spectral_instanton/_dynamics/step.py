@@ -21,7 +21,7 @@ from .weights import A, B, C, E, Injection, Weights, add_rebate, couple, extract
 class Step(NamedTuple):
     """Scratch is `states`, as (3, lanes, size), and `fields`, as (2, numbers).
 
-    The last `held` numbers of a state are a white noise. They are zero at the nodes, and σξ/√Δt in both stages.
+    The last `multiplicative` numbers of a state are a white noise: zero at the nodes, and σξ/√Δt in both stages.
     """
 
     nonlinear: Nonlinearity
@@ -29,7 +29,7 @@ class Step(NamedTuple):
     noise: Injection
     times: Vector
     lanes: int
-    held: int
+    multiplicative: int
     states: Array3
     fields: Rows
 
@@ -42,7 +42,7 @@ def set_time(step: Step, node: int) -> None:
 @inner
 def _release(step: Step, states: Rows) -> None:
     for row in range(len(states)):
-        clear(states[row][states.shape[1] - step.held :])
+        clear(states[row][states.shape[1] - step.multiplicative :])
 
 
 @inner
@@ -69,7 +69,7 @@ def advance(step: Step, n: int, u: Rows, noise: Rows, first: int, base: Rows, fi
     star, slope, slope_star = step.states[0][:rows], step.states[1][:rows], step.states[2][:rows]
     kernel, about = (g.tangent, base) if len(base) else (g.value, fields)
     load(w, n, u.size)
-    if step.held and len(noise):
+    if step.multiplicative and len(noise):
         _hold(step, n, noise, first, u)
 
     # u* = E u + A n(u) + Wξ
@@ -79,7 +79,7 @@ def advance(step: Step, n: int, u: Rows, noise: Rows, first: int, base: Rows, fi
     assign(star, ((w.now[E], u), (w.now[A], slope)))
     couple(w, E, False, u, star)
     couple(w, A, False, slope, star)
-    if len(noise) and not step.held:
+    if len(noise) and not step.multiplicative:
         inject(step.noise, w.kinds[n], noise, first, star)
 
     # u′ = u* + B n(u) + C n(u*)
@@ -89,7 +89,7 @@ def advance(step: Step, n: int, u: Rows, noise: Rows, first: int, base: Rows, fi
     assign(u, (star, (w.now[B], slope), (w.now[C], slope_star)))
     couple(w, B, False, slope, u)
     couple(w, C, False, slope_star, u)
-    if step.held:
+    if step.multiplicative:
         _release(step, u)
 
 
@@ -114,7 +114,7 @@ def retreat(step: Step, n: int, p: Rows, gradient: Rows, first: int, base: Rows,
     add_rebate(w, weight_star, star)
     if len(sources):
         assign(star, (star, sources[1]))
-    if len(gradient) and not step.held:
+    if len(gradient) and not step.multiplicative:
         extract(step.noise, w.kinds[n], gradient, first, star)
 
     # p = Eᵀp* + ∇n(u)ᵀ (Bᵀp′ + Aᵀp*)
@@ -128,7 +128,7 @@ def retreat(step: Step, n: int, p: Rows, gradient: Rows, first: int, base: Rows,
     add_rebate(w, weight, p)
     if len(sources):
         assign(p, (p, sources[0]))
-    if step.held:
+    if step.multiplicative:
         _collect(step, n, gradient, first, p)
 
 

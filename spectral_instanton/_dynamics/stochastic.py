@@ -116,7 +116,7 @@ def with_truncated_roots(discrete: Discretisation) -> tuple[Step, Any]:
     The margin of a root is a part of the largest argument that it has along the path without noise.
     """
     step, function = discrete.step, discrete.model.pointwise
-    if not discrete.model.held or not isinstance(function, Pointwise):
+    if not discrete.model.multiplicative or not isinstance(function, Pointwise):
         return step, None
     arguments = radicands(function.trace)
     if not arguments.outputs:

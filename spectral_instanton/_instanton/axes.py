@@ -46,7 +46,7 @@ CostOf = Callable[[Level], float]
 
 def step_orders(level: Level) -> tuple[int, int]:
     """Where a noise is a factor, log_prefactor has an error of first order in the step."""
-    return 2, 1 if level.model.held else 2
+    return 2, 1 if level.model.multiplicative else 2
 
 
 def automatic_steps(remedy: str, rounds: int = Axis.rounds) -> Axis:
@@ -70,7 +70,7 @@ def given_steps(local_errors: Callable[[Any], LocalErrors | None], cost: CostOf,
         level = reading.level
         order = np.array(step_orders(level))
         # An error of first order shows as well on double steps, which cost less.
-        if level.model.held and level.steps >= 64:
+        if level.model.multiplicative and level.steps >= 64:
             yield Comparison(level.with_mesh(level.mesh.coarsened(2)), 1 / (2.0**order - 1))
         elif cost(level) < _MOST_FOR_A_COMPARISON:
             yield Comparison(level.with_half_steps(), 1 / (1 - 0.5**order))

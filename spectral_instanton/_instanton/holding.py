@@ -24,7 +24,7 @@ class Course(NamedTuple):
     noise: Array
     states: Array
 
-    def price(self) -> float:
+    def penalty(self) -> float:
         """The action for each unit of the time in which the noise acts."""
         return float(np.vdot(self.noise, self.noise)) / active_time(self.level.mesh.lengths, self.noise)
 
@@ -61,15 +61,15 @@ def hold(
     tolerance: float,
     budget: int,
     pins: Pins | None = None,
-    price: float | None = None,
+    penalty: float | None = None,
 ) -> Iterate:
-    """The best point after about `budget` iterations, unless the tolerance is met before. `price` is for the first."""
+    """The best point after about `budget` iterations, unless the tolerance is met before. `penalty` is the first one."""
     level, iterations, main = course.level, _FIRST_ITERATIONS, search.on_main_branch
     search.on_main_branch = False  # the variables mean nothing without their feedback
     last, closest, share, least = None, None, 1.0, 1e-6
     try:
         while True:
-            feedback = Feedback(search.discrete(level), course.states, course.noise, price or course.price(), pins)
+            feedback = Feedback(search.discrete(level), course.states, course.noise, penalty or course.penalty(), pins)
             goal = Goal(level, target, course.noise.ravel(), tolerance, stride=0.3, feedback=feedback)
             at, stalled = descend(search, goal, min(iterations, budget))
             if last is not None and share < 1 and at.error > last.error:
@@ -78,9 +78,9 @@ def hold(
             closest = at if closest is None or at.error < closest.error or at.error > 1e-2 else closest
             if at.error <= tolerance or budget <= 0 or (stalled and iterations == _MOST_ITERATIONS):
                 return closest if closest.action < at.action * (1 + closest.error) else at
-            # Near the end, a low price spares the slow stable directions a feedback that would only stiffen them.
+            # Near the end, a low penalty spares the slow stable directions a feedback that would only stiffen them.
             course, share = course_of(at), max(share / 30, least) if at.error < 1e-2 else 1.0
-            price, iterations = share * course.price(), min(2 * iterations, _MOST_ITERATIONS)
+            penalty, iterations = share * course.penalty(), min(2 * iterations, _MOST_ITERATIONS)
     finally:
         search.on_main_branch = main
 

@@ -97,7 +97,7 @@ def local_errors(iterate: Iterate) -> LocalErrors | None:
         signed=errors.total,
         action=float(max(abs(errors.total), _UNCANCELLED * errors.unsigned.sum())),
         # A noise that is a factor leaves an error of first order, which no single fluctuation shows.
-        log_prefactor=math.nan if level.model.held else float(_PREFACTOR_PER_RATE * of_a_fluctuation),
+        log_prefactor=math.nan if level.model.multiplicative else float(_PREFACTOR_PER_RATE * of_a_fluctuation),
         follows_the_clock=not (mesh.lengths > clock_limits(path.discrete)).any(),
     )
 

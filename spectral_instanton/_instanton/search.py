@@ -48,7 +48,7 @@ class SearchOptions:
 
 def blow_up(level: Level) -> ComputationError:
     remedy = "" if level.accuracy.auto_steps else "raise time.steps (and model.points for a PDE), or "
-    domain = ", or left the domain of the noise's amplitude" * bool(level.model.held)
+    domain = ", or left the domain of the noise's amplitude" * bool(level.model.multiplicative)
     return ComputationError(f"the path blew up{domain}: {remedy}choose a milder target", "blow-up")
 
 

@@ -46,7 +46,7 @@ def _stretched(search: Search, course: Course) -> Course:
 
 
 def _growth(search: Search, course: Course) -> float:
-    return Feedback(search.discrete(course.level), course.states, course.noise, course.price()).growth
+    return Feedback(search.discrete(course.level), course.states, course.noise, course.penalty()).growth
 
 
 def _descent(search: Search, course: Course, target: Array) -> Iterate | None:
@@ -65,7 +65,7 @@ def _descent(search: Search, course: Course, target: Array) -> Iterate | None:
     if best.constraint_residual > 0.1:
         raise search.not_converged(best)
     with contextlib.suppress(ComputationError):
-        other = hold(search, _stretched(search, course), target, 1e-3, budget, price=10 * course.price())
+        other = hold(search, _stretched(search, course), target, 1e-3, budget, penalty=10 * course.penalty())
         best = other if other.error < max(best.error, 1e-2) and other.action < best.action else best
     return converged(search, course_of(best), target, search.tolerance)
 

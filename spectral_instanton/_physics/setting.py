@@ -26,7 +26,7 @@ class Setting(Portable):
     """The `whole` form may have more unknowns than the user's, which is `shown`.
 
     Time integrals come next, and end the part that is `measured`. Then come fields of noise: those with a correlation
-    time, or else the last `held` amplitudes, which hold a white noise for the length of one step.
+    time, or else the last `multiplicative` amplitudes, which hold a white noise for the length of one step.
     """
 
     shown: Form
@@ -35,7 +35,7 @@ class Setting(Portable):
     observable: Observable
     forcings: tuple[Source, ...]
     starts: tuple[Source, ...]
-    held: int = 0
+    multiplicative: int = 0
     ito: bool = False
 
     def on(self, shown: Form) -> "Setting":

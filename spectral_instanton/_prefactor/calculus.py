@@ -35,7 +35,7 @@ def calculus_correction(expansion: Expansion, from_ito: bool) -> float:
     Stratonovich's exceeds Itô's by ½ ∫ p · Σⱼ (∇σⱼ) σⱼ dt, since his drift has ε/2 times that sum in addition.
     """
     discrete, mesh, model = expansion.discrete, expansion.discrete.mesh, expansion.discrete.model
-    if not model.held or from_ito == model.setting.ito:
+    if not model.multiplicative or from_ito == model.setting.ito:
         return 0.0
     noises = model.noise.force(np.eye(model.noise.rank))
     work = np.zeros((2, discrete.step.lanes, discrete.size))

@@ -95,9 +95,9 @@ class Task:
     def __post_init__(self) -> None:
         self.breaks = [*self.nodes, *([self.pins.node] if self.pins else [])]
         self.discrete, self.mesh = self.expansion.discrete, self.expansion.discrete.mesh
-        self.held = bool(self.discrete.model.held)
+        self.multiplicative = bool(self.discrete.model.multiplicative)
         # τ at each node.
-        self.spans = np.append(self.mesh.lengths, 0.0) if self.held else self.mesh.spans
+        self.spans = np.append(self.mesh.lengths, 0.0) if self.multiplicative else self.mesh.spans
 
     @functools.cached_property
     def parities(self) -> Parities:
@@ -120,7 +120,7 @@ class Task:
 
     def time_before(self, node: int) -> float:
         """The part of τ that lies before a node."""
-        return float(self.mesh.lengths[node - 1]) / 2 if node and not self.held else 0.0
+        return float(self.mesh.lengths[node - 1]) / 2 if node and not self.multiplicative else 0.0
 
     def first_columns(self) -> Array:
         """The columns of the initial state's σ, as rows."""

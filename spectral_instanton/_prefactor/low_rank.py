@@ -150,7 +150,7 @@ class _Integrator:
         return np.concatenate([self.team.gather_rows(*part) for part in parts])
 
     def cores(self) -> list[Array]:
-        step = self.node - (not self.task.held)
+        step = self.node - (not self.task.multiplicative)
         cores = [np.diag(np.r_[signs, np.zeros(rows.count)]) for signs, rows in zip(self.signs, self.rows, strict=True)]
         for core, added in (
             zip(cores, self.sources.added(step), strict=True) if 0 <= step < self.task.mesh.steps else ()
@@ -261,7 +261,7 @@ class _Integrator:
             determinant, noisy = Determinant(), slice(len(self.signs[i]), None)
             core = conditioned(determinant, cores[i], pins[i]) if pins else cores[i]
             core = determinant.multiply(np.eye(len(core)) + task.spans[self.node] * core @ curvatures[i])(core)
-            core[noisy, noisy] += 0 if task.held else added[i]
+            core[noisy, noisy] += 0 if task.multiplicative else added[i]
             weights, signs, dropped = _compression(grams[i], core, cut)
             felt = _variance_lost(seen[i][0], core, weights, signs)
             return weights, signs, [determinant.log, determinant.sign, dropped, felt]
@@ -290,7 +290,7 @@ class _Integrator:
         task = self.task
         if not (self.is_small and self.count and self.rank) or self.node in (*task.breaks, task.mesh.steps):
             return
-        if task.held:
+        if task.multiplicative:
             self._shed_rows()
         if (rank := self.rank) and self.signs[0].min() > 0:
             # Not too many at once: the rank should get the chance to fall, too.

@@ -37,7 +37,7 @@ def cost(sizes: Planner, ranks: int) -> Cost:
     rows = sizes.size / sizes.sectors
     restart = 150 + sizes.flop_time * sizes.size * rows**2 * (0.7 + 2 / ranks)
     interval = min(sizes.steps, _LONGEST_STRETCH, 1 + int(GROWTH / max(sizes.stiffness, 1e-9)))
-    interval = 1 if sizes.held else interval
+    interval = 1 if sizes.multiplicative else interval
     time = 7.5 * rows * sizes.stage_time / ranks + restart / interval
     return Cost(sizes.momenta_bytes + dense_bytes(sizes.size, rows) * (1 + 1 / ranks), time)
 
@@ -79,14 +79,14 @@ def _sweep(
     for n in range(start, start + len(tape)):
         base, kind, row = tape[n - start], step.weights.kinds[n], 0
         set_time(step, n)
-        if step.held:
+        if step.multiplicative:
             add_noise(s, kind, columns[0], columns[1], kicks)
         hessian(step.nonlinear, columns[0], base[0], momenta[n - start : n - start + 1], step.fields, work)
         while row < len(work):
             stop = row + step.lanes
             du, dp, free = columns[0][row:stop], columns[1][row:stop], columns[2][row:stop]
             assign(dp, (dp, (spans[n], work[row:stop])))
-            if not step.held:
+            if not step.multiplicative:
                 add_noise(s, kind, du, dp, kicks)
             if n < start + len(tape) - 1:
                 transport(step, n, du, base)
@@ -108,7 +108,7 @@ def _longest_stretch(task: Task, node: int) -> int:
     """
     if task.discrete.space.needs_exponential_steps:
         return 1
-    if task.held or (task.mesh.exponential and task.discrete.model.linear.is_bounded):
+    if task.multiplicative or (task.mesh.exponential and task.discrete.model.linear.is_bounded):
         return 1
     growth = task.discrete.model.linear.fastest * np.cumsum(task.mesh.lengths[node : node + _LONGEST_STRETCH - 1])
     return 1 + int(np.searchsorted(growth, GROWTH, "right"))
@@ -169,7 +169,7 @@ def radon(task: Task) -> Prefactor:
         task.transport(steps[-1], restarted, tape[-1:])
         q = blocks.transposed(restarted)
         task.transport(steps[-1], q, tape[-1:])
-        if not task.held:
+        if not task.multiplicative:
             _add_noise(discrete.half_noise, int(task.mesh.kinds[1][steps[-1]]), q, identity, scratch[1])
         node, restarts, worst = steps.stop, restarts + 1, max(worst, condition)
     result = finish_dense(task, team.gather_rows(q, size), determinant, covariances)

@@ -58,7 +58,7 @@ def _sweep(
         if n == start or kinds[n] != kinds[n - 1]:
             clear(s_squared)
             add_noise(half_noise, kinds[n], s_squared, work[0], kicks)
-        if step.held:
+        if step.multiplicative:
             assign(q, (q, s_squared))
 
         # Q ← Q (1 + τ H Q)⁻¹
@@ -72,7 +72,7 @@ def _sweep(
         join(orbits, blocks, q)
 
         # Q ← A (Q + SSᵀ) Aᵀ + SSᵀ
-        share = 0.0 if step.held else 1.0
+        share = 0.0 if step.multiplicative else 1.0
         assign(q, (q, (share, s_squared)))
         transport(step, n, q, base)
         transpose(orbits, separate(orbits, q, blocks))

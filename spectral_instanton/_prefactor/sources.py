@@ -50,7 +50,7 @@ def metric_of(task: Task) -> Array:
     forced = space.total(space.by_field(task.discrete.model.noise.power()).sum(axis=1))
     mesh, random = task.mesh, space.total(space.by_field(task.discrete.model.start.power()).sum(axis=1))
     # A held noise weighs at least as much as what it adds to the state in a step.
-    per_step = (mesh.duration / mesh.lengths.max()) ** 2 if task.held else mesh.lengths.min() * 1e-4
+    per_step = (mesh.duration / mesh.lengths.max()) ** 2 if task.multiplicative else mesh.lengths.min() * 1e-4
     sizes = np.maximum(sizes, forced * per_step + random * mesh.duration * 1e-4)
     return task.team.broadcast_array(space.by_coordinate(np.where(sizes > 0, 1 / np.maximum(sizes, 1e-300), 0)))
 
@@ -147,7 +147,8 @@ class Sources:
         entries, lengths = self._task.half_noise_values(step), self._task.mesh.lengths
         own = 2 * float(self._task.discrete.space.total(entries[None] ** 2 @ self._metric)[0])
         return (
-            own * ((lengths[step] / lengths.max()) ** 2 if self._task.held else 1) + self._initial_rate * lengths[step]
+            own * ((lengths[step] / lengths.max()) ** 2 if self._task.multiplicative else 1)
+            + self._initial_rate * lengths[step]
         )
 
     def total(self) -> float:

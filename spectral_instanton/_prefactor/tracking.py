@@ -72,7 +72,7 @@ def _track(
 ) -> int:
     """`factor` holds the `rank` rows of L and then those of the noise. Returns the number of steps taken."""
     gram, core, spare, product, seen, pending = work[0], work[1], work[2], work[3], work[4][:1], work[4, 1]
-    rows, spanning = wide[0], wide[1] if step.held else factor
+    rows, spanning = wide[0], wide[1] if step.multiplicative else factor
     for i in range(len(along.tape)):
         n, before, after = along.start + i, along.kinds[i], along.kinds[i + 1]
 
@@ -83,11 +83,11 @@ def _track(
         clear(core)
         for j in range(rank):
             core[j, j] = 1.0
-        _add_to_corner(core, along.added[after if step.held else before])
+        _add_to_corner(core, along.added[after if step.multiplicative else before])
         multiply(blas, spare, product, PLAIN, core, PLAIN)
         pending[0], pending[1] = totals[0], totals[1]
         solve_shifted(blas, spare, along.spans[n], core, 0, pending)
-        if step.held:
+        if step.multiplicative:
             assign(spanning, (factor,))
             transport(step, n, spanning, along.tape[i])
         else:
@@ -115,7 +115,7 @@ def _track(
             felt += seen[0, j] * dot(core[j], seen[0]) - (dot(spare[j], seen[0]) ** 2 if j < rank else 0.0)
         totals[0], totals[1], totals[2], totals[3] = pending[0], pending[1], totals[2] + dropped, totals[3] + abs(felt)
         assign(factor[:rank], (rows,))
-        if not step.held:
+        if not step.multiplicative:
             transport(step, n, factor[:rank], along.tape[i])
     return len(along.tape)
 

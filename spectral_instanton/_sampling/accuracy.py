@@ -63,7 +63,7 @@ LEVEL_ENTRIES = ("level_errors", "given_errors", "allowed_errors", "level_findin
 
 
 def allowed_error(level: Level) -> float:
-    costly = level.model.held and level.model.space.dimension
+    costly = level.model.multiplicative and level.model.space.dimension
     return _TOLERANCE_FACTOR * level.accuracy.tolerance * (_FIRST_ORDER_FACTOR if costly else 1)
 
 
@@ -280,7 +280,7 @@ _FINER: dict[str, Callable[[Level], Level]] = {
 def _error_factor(kind: str, level: Level) -> float:
     """The error of a level over its difference from the next. Random paths converge with an order between 1 and 2."""
     if kind == "steps":
-        return 2.0 if level.model.held else 1.5
+        return 2.0 if level.model.multiplicative else 1.5
     return 1.3
 
 

@@ -62,8 +62,8 @@ def _read(form: Form, integrands: dict[str, str], what: str) -> tuple[System, li
         raise InputError(f"{what}: {error}") from None
 
 
-def _form(shown: Form, system: System, sides: list[Sum], held: Container[int] = ()) -> Form:
-    form = sorted_form(Split(system, sides, held), getattr(shown.space, "grid", None))
+def _form(shown: Form, system: System, sides: list[Sum], multiplicative: Container[int] = ()) -> Form:
+    form = sorted_form(Split(system, sides, multiplicative), getattr(shown.space, "grid", None))
     if shown.text is not None:
         return form
     # The rotations that an SDE declares leave integrals alone, and turn its forcing with it.
@@ -113,7 +113,7 @@ def _with_noise_fields(shown: Form, system: System, sides: list[Sum], rate: floa
         return np.eye(columns.stop, len(columns), -first, complex)[:, :, None].repeat(k.shape[1], axis=2)
 
     decays: list[Sum] = [{(IDENTITY, c): rate} if rate else {} for c in columns]
-    whole = _form(shown, system, sides + decays, held=() if rate else columns)
+    whole = _form(shown, system, sides + decays, multiplicative=() if rate else columns)
     return whole, Noises(names, matrix, [(c, c - first, 1.0) for c in columns], plain=False)
 
 
@@ -155,5 +155,5 @@ def setting_of(
     if rate:
         starts = (*starts, source._replace(scale=math.sqrt(rate / 2)))
         return Setting(shown, measured, whole, observable, (source._replace(scale=rate),), starts)
-    held = whole.space.amplitudes - measured.space.amplitudes
-    return Setting(shown, measured, whole, observable, (source,), starts, held, ito)
+    multiplicative = whole.space.amplitudes - measured.space.amplitudes
+    return Setting(shown, measured, whole, observable, (source,), starts, multiplicative, ito)

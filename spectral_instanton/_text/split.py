@@ -50,8 +50,8 @@ class Split:
     `multiplied` holds the products that have a noise in them. `by_state` says that one has an unknown in it too.
     """
 
-    def __init__(self, system: System, sides: list[Sum], held: Container[int] = ()) -> None:
-        """The `held` components are white noises, which the step must treat as products whatever multiplies them."""
+    def __init__(self, system: System, sides: list[Sum], multiplicative: Container[int] = ()) -> None:
+        """The `multiplicative` components are white noises, which the step must always treat as products."""
         self.system, self.algebra, size = system, system.algebra, system.size
         self.linear, self.noise, self.nonlinear, self.multiplied = ([Sum() for _ in sides] for _ in range(4))
         self.by_state = False
@@ -62,7 +62,7 @@ class Split:
                     noisy = system.noises and self._has_noise(atom)
                     terms = (self.multiplied if noisy else self.nonlinear)[row]
                     terms[operator, atom] = terms.get((operator, atom), 0.0) + c
-                elif atom in held:
+                elif atom in multiplicative:
                     product = ((self.algebra.field({(IDENTITY, atom): 1.0})[1], 1),)
                     self.nonlinear[row] = self.algebra.add([self.nonlinear[row], {(operator, product): c}])
                 elif atom < size:

@@ -82,7 +82,7 @@ def improved(search: Search, way: Way, timed: bool, ceiling: float = math.inf) -
     near = FLAT_TOLERANCE if way.edge == "flat" else _NEAR
     for _ in range(_MOST_PINS):
         target, pins = _goal(way, timed)
-        held = hold(search, way.aimed(), target, near, search.options.max_iterations // 2, pins)
+        held = hold(search, way.towards_the_edge(), target, near, search.options.max_iterations // 2, pins)
         way = way._replace(course=course_of(held))
         if abs(held.action - before) < near * held.action or held.action > ceiling:
             break
@@ -92,7 +92,7 @@ def improved(search: Search, way: Way, timed: bool, ceiling: float = math.inf) -
 
 def crossing_of(search: Search, way: Way) -> Crossing:
     """Of a way whose course is stationary."""
-    course = way.aimed()
+    course = way.towards_the_edge()
     path = Path(search.discrete(course.level), course.noise)
     found = Iterate(path, path.value)
     if found.residual > _FOLLOWED:
@@ -119,7 +119,7 @@ def stationary(search: Search, way: Way, timed: bool, residual: float = ROUGH_RE
     target, pins = _goal(way, timed)
     if way.edge == "flat":
         residual = max(residual, FLAT_TOLERANCE)
-    return way._replace(course=course_of(converged(search, way.aimed(), target, residual, pins)))
+    return way._replace(course=course_of(converged(search, way.towards_the_edge(), target, residual, pins)))
 
 
 def softest(search: Search, crossing: Crossing, turn: int) -> tuple[float, Array]:

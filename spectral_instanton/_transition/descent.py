@@ -11,7 +11,7 @@ from .basin import UNDECIDED, Basin
 from .crossing import Crossing, crossing_of, improved, is_copy, stationary
 from .pulses import resampled, threshold
 from .tracking import NEAR_SADDLE, Way, simple_saddle, way_of
-from .window import halfway, lingers, spent_along, windowed
+from .window import comes_to_rest, halfway, spent_along, windowed
 
 # The share of its peak at which the forcing is cut off, until a path is refined.
 ROUGH_FAINT = 3e-4
@@ -61,7 +61,7 @@ def _early_exit(basin: Basin, way: Way) -> float | None:
 
 def _is_astray(way: Way) -> bool:
     """The end is held on a plane, which stands for the edge only near the point where it touches."""
-    return not lingers(way.course) or norm((way.course.states[-1] - way.end) / way.scale) > 0.3
+    return not comes_to_rest(way.course) or norm((way.course.states[-1] - way.end) / way.scale) > 0.3
 
 
 def minimum_from(search: Search, basin: Basin, way: Way, ceiling: float, known: Sequence[Crossing]) -> Way | None:
@@ -73,7 +73,7 @@ def minimum_from(search: Search, basin: Basin, way: Way, ceiling: float, known: 
     for turn in range(_MOST_TURNS):
         basin = basin.with_step(way.step)
         way = improved(search, _reaimed(basin, way), timed, ceiling)
-        left = _early_exit(basin, way) if lingers(way.course) else None
+        left = _early_exit(basin, way) if comes_to_rest(way.course) else None
         if way.edge == "moving" and _is_astray(way):
             left = 0.0
         if left is not None and (first := from_noise(basin, way, left)):
@@ -87,7 +87,7 @@ def minimum_from(search: Search, basin: Basin, way: Way, ceiling: float, known: 
         brief = halfway(fitted.course) < halfway(way.course) + 2 / way.rate
         steady = brief and fitted.course.level.duration < 1.1 * way.course.level.duration
         # Towards a degenerate saddle the forcing falls like a power, and the window would grow for ever.
-        if turn and lingers(way.course) and (steady or (turn > 2 and way.edge != "saddle")):
+        if turn and comes_to_rest(way.course) and (steady or (turn > 2 and way.edge != "saddle")):
             way = stationary(search, way, timed)
             crossing_of(search, way)  # raises if the path cannot be followed without its feedback
             return way

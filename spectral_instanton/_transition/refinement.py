@@ -152,7 +152,7 @@ def _window_axis(basin: Basin, way: Way) -> Axis:
 
 
 def _limit(basin: Basin, reader: _Reader, way: Way, with_prefactor: bool, slack: float = 1.0) -> Limit:
-    level = way.aimed().level
+    level = way.towards_the_edge().level
     accuracy = level.accuracy
     others = [_window_axis(basin, way)] if with_prefactor else []
     if accuracy.auto_points:
@@ -201,7 +201,7 @@ def _for_stiff_fluctuations(way: Way) -> Level:
 
 
 def _on_a_kink(search: Search, way: Way) -> Finding | None:
-    course = way.aimed()
+    course = way.towards_the_edge()
     if not any(course.level.model.widths):
         return None
     discrete = search.discrete(course.level)

@@ -260,7 +260,7 @@ class SplittingSampler(_Sampler):
             "noise": self.noise,
             "step": self._motion.step,
             # A noise that is a factor leaves an error of first order.
-            "order": 1 if self._motion.model.held else 2,
+            "order": 1 if self._motion.model.multiplicative else 2,
             "jumps": self._jumps,
             "shift": shift,
             "first_rates": weighted.sum(axis=0),

@@ -66,7 +66,7 @@ class Way(NamedTuple):
     def action(self) -> float:
         return norm(self.course.noise) ** 2 / 2
 
-    def aimed(self) -> Course:
+    def towards_the_edge(self) -> Course:
         """The course, on a level that starts at the start and observes the direction."""
         return self.course._replace(level=self.course.level.starting_from(self.start).observing(self.direction))
 

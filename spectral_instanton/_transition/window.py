@@ -34,7 +34,7 @@ def strengths_of(course: Course) -> Array:
     return strengths / strengths.max()
 
 
-def lingers(course: Course) -> bool:
+def comes_to_rest(course: Course) -> bool:
     """A path that is forced to its end has met the observable's value away from the edge."""
     return bool(strengths_of(course)[-3:].max() < 5 * _FAINT)
 
