@@ -18,11 +18,13 @@ def add_band(level: Level, point: Point) -> bool:
         instanton = rebuilt(point, level)
     except ComputationError:
         return False
-    level, nodes = instanton.level, instanton.level.mesh.spread(25)
+    level = instanton.level
+    nodes = instanton.level.mesh.spread(25)
     if level.planner.product_bytes > 2**23 or level.planner.points > 1024:
         return False
     discrete = Discretisation(level)
-    times, states = level.mesh.times[nodes], discrete.states(instanton.noise, nodes)
+    times = level.mesh.times[nodes]
+    states = discrete.states(instanton.noise, nodes)
     values = [discrete.observable.at_time(t).values(u[None]) for t, u in zip(times, states, strict=True)]
     arrays = arrays | {
         "band_time": times,

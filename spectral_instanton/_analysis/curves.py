@@ -58,7 +58,8 @@ def chains(targets: list[list[Knot]], noise: float) -> list[list[Knot]]:
     for index, knots in enumerate(targets[1:]):
 
         def unlikeness(pair: tuple[list[Knot], Knot]) -> float:
-            left, right = pair[0][-1], pair[1]
+            left = pair[0][-1]
+            right = pair[1]
             turn = abs(right.slope - left.slope) * (right.target - left.target)
             return 4 * _miss(left, right) + turn + 1e-3 * noise * abs(right.rest - left.rest)
 

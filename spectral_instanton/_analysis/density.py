@@ -175,7 +175,8 @@ class Density(Shown):
         """⟨(O − about)ⁿ⟩ of the normalised density, and warnings if the targets do not reach far enough."""
         order = checks.count("order", order, 0, 64)
         a, weights = self._quadrature
-        ends, outward = self._knots[[0, -1]], self._slopes[[0, -1]] * [-1, 1]
+        ends = self._knots[[0, -1]]
+        outward = self._slopes[[0, -1]] * [-1, 1]
         # Beyond an end, the integrand falls about exponentially at its rate there.
         rates = outward / self.noise - order / np.maximum(np.abs(ends - about), 1e-300)
         beyond = np.abs(ends - about) ** order * np.exp(self._bridged(ends)) / np.maximum(rates, 1e-200)
@@ -202,8 +203,10 @@ class Density(Shown):
 
     def cumulant(self, order: int) -> tuple[float, list[str]]:
         """The cumulant of this order, and the warnings of the moments that it is made of."""
-        order, (mean, warnings) = checks.count("order", order, 1, 16), self.moment(1)
-        moments, cumulants = [1.0, 0.0], [0.0, 0.0]
+        order = checks.count("order", order, 1, 16)
+        mean, warnings = self.moment(1)
+        moments = [1.0, 0.0]
+        cumulants = [0.0, 0.0]
         for n in range(2, order + 1):
             value, warnings = self.moment(n, mean)
             moments.append(value)
@@ -215,12 +218,14 @@ class Density(Shown):
 
         That lies about the target with the slope εs, and needs a convex action to lie anywhere.
         """
-        rates, edges = finite_array("s", s), np.unique(np.linspace(self._knots[:-1], self._knots[1:], 400))
+        rates = finite_array("s", s)
+        edges = np.unique(np.linspace(self._knots[:-1], self._knots[1:], 400))
         a = (edges[1:] + edges[:-1]) / 2
         log_weights = self._bridged(a) + np.log(np.diff(edges))
 
         def integral(rate: float) -> float:
-            total, ends = np.logaddexp.reduce(log_weights + rate * a), self._knots[[0, -1]]
+            total = np.logaddexp.reduce(log_weights + rate * a)
+            ends = self._knots[[0, -1]]
             decay = (self._slopes[[0, -1]] / self.noise - rate) * [-1, 1]
             beyond = self._bridged(ends) + rate * ends - np.log(np.maximum(decay, 1e-300))
             held = decay.min() > 0 and beyond.max() < total + math.log(_MISSING_LIMIT) and not len(self._failed)
@@ -229,7 +234,8 @@ class Density(Shown):
         return np.reshape([integral(rate) for rate in rates.ravel()], rates.shape) - integral(0.0)
 
     def moments(self) -> Moments:
-        mean, warnings = self.moment(1)[0], self.moment(0)[1]
+        mean = self.moment(1)[0]
+        warnings = self.moment(0)[1]
         central: list[Any] = []
         for order in (2, 3, 4):
             value, doubts = self.moment(order, mean)
@@ -241,5 +247,6 @@ class Density(Shown):
                 f"the density integrates to {normalisation:.3g}: the noise is too strong, or the targets too few"
             )
         with np.errstate(all="ignore"):
-            skewness, flatness = float(central[1] / central[0] ** 1.5), float(central[2] / central[0] ** 2)
+            skewness = float(central[1] / central[0] ** 1.5)
+            flatness = float(central[2] / central[0] ** 2)
         return Moments(self.noise, normalisation, mean, float(central[0]), skewness, flatness, warnings)

@@ -27,12 +27,10 @@ class Results(Shown):
         samples: Sequence[Histogram | Distribution | Estimate] = (),
         settings: dict[str, Any] | None = None,
     ) -> None:
-        self.points, self.noise, self.samples, self.settings = (
-            list(points),
-            list(noise),
-            list(samples),
-            settings or {},
-        )
+        self.points = list(points)
+        self.noise = list(noise)
+        self.samples = list(samples)
+        self.settings = settings or {}
 
     def __len__(self) -> int:
         return len(self.points)

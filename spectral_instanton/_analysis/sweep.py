@@ -56,7 +56,8 @@ class Ledger:
 
 def target_rows(level: Level, targets: Any) -> Array:
     """Targets as (count, d′)."""
-    rows, size = finite_array("targets", targets) + 0.0, level.model.observable.size
+    rows = finite_array("targets", targets) + 0.0
+    size = level.model.observable.size
     if rows.ndim < 2 and (size == 1 or rows.size == size):
         rows = rows.reshape(-1, size)
     if rows.ndim != 2 or rows.shape[1] != size:
@@ -69,8 +70,10 @@ def target_rows(level: Level, targets: Any) -> Array:
 
 def check_fit(level: Level, plan: Plan, ranks: int) -> tuple[str, float]:
     """The prefactor method and the bytes that a rank needs. Refuses a plan that cannot fit."""
-    planner, ranks = level.planner, ranks if level.planner.slabs == 1 else 1
-    method, needed = "", float(require_memory(planner, plan.search))
+    planner = level.planner
+    ranks = ranks if level.planner.slabs == 1 else 1
+    method = ""
+    needed = float(require_memory(planner, plan.search))
     if plan.prefactor is not None:
         planner = expected_sizes(level, plan.prefactor)
         method = choose(planner, plan.prefactor.method, ranks)
@@ -114,7 +117,8 @@ def sweep(level: Level, targets: Array, plan: Plan, team: Team, ledger: Ledger) 
     slabs = level.planner.slabs > 1
     together = slabs or _shares_columns(level, plan, sum(pending), team.size)
     # With slabs every rank does all that a lone one would.
-    crew, recorders = team if together and not slabs else ALONE, team if together else ALONE
+    crew = team if together and not slabs else ALONE
+    recorders = team if together else ALONE
     if team.size > 1:
         shared = "fields" if slabs else "columns of each target" if together else "targets"
         _log.info("%d ranks share the %s", team.size, shared)

@@ -14,7 +14,8 @@ from .._instanton.finder import Finder
 from .._instanton.search import SearchOptions
 
 DEFAULT_PROBABILITY = 1e-12
-_MOST_ON_A_SIDE, _FEWEST_ON_A_SIDE = 300, 8
+_MOST_ON_A_SIDE = 300
+_FEWEST_ON_A_SIDE = 8
 _log = logging.getLogger("spectral_instanton")
 
 
@@ -41,7 +42,9 @@ def _side(finder: Finder, start: float, step: float, sign: int, needed: float, m
 
     The variance 2·action/slope² is constant for a Gaussian, so its change tells how far the splines can reach.
     """
-    targets, shortest, last = [start], step / 1000, None
+    targets = [start]
+    shortest = step / 1000
+    last = None
     while len(targets) <= _MOST_ON_A_SIDE:
         target = _multiple(sign * math.floor(sign * targets[-1] / step + 1.3), step)
         try:
@@ -65,7 +68,8 @@ def _side(finder: Finder, start: float, step: float, sign: int, needed: float, m
         targets.append(target)
         if found.action >= needed:
             return targets[1:]
-        step, last = max(step, _round(abs(target - targets[-2]) * min(2.5, 1.2 / max(change, 1e-9)))), now
+        step = max(step, _round(abs(target - targets[-2]) * min(2.5, 1.2 / max(change, 1e-9))))
+        last = now
     _log.warning("the automatic targets end at %g, where the action is only %g", targets[-1], found.action)
     return targets[1:]
 
@@ -75,8 +79,10 @@ def automatic_targets(
 ) -> Array:
     """As rows. They reach to where exp(−action/ε) is `probability` for the largest ε, and resolve the smallest too."""
     require_scalar(level)
-    finder, needed = Finder(level, options), 1.02 * max(noise) * -math.log(probability)
-    typical, spread = float(finder.outward.anchor.target[0]), finder.outward.spread(min(noise))
+    finder = Finder(level, options)
+    needed = 1.02 * max(noise) * -math.log(probability)
+    typical = float(finder.outward.anchor.target[0])
+    spread = finder.outward.spread(min(noise))
     step = _round(spread)
     middle = typical if finder.outward.degenerate else _multiple(round(typical / step), step)
     sides = [_side(finder, middle, step, sign, needed, monitor) for sign in (-1, 1)]

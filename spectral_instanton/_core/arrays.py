@@ -71,7 +71,8 @@ def rounding_errors(values: Array) -> Array:
         wholes = (array / scales * 10.0**places for places in range(10))
         return next((i for i, whole in enumerate(wholes) if np.allclose(whole, np.rint(whole), rtol=1e-13, atol=0)), 99)
 
-    digits, decimals = fewest(sizes), fewest(np.ones(1))
+    digits = fewest(sizes)
+    decimals = fewest(np.ones(1))
     if digits == 99:
         return np.abs(array) * (1.2e-7 if (array.astype(np.float32) == array).all() else 1e-12)
     if digits < 2 and not 2 <= decimals < 99:

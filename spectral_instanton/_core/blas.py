@@ -13,7 +13,8 @@ from .errors import InputError
 from .jit import assign, call, flat, holds, inner
 from .jit_types import Bytes, Integers, Rows, Vector, Words, by_reference
 
-PLAIN, TRANSPOSED = 0, 1
+PLAIN = 0
+TRANSPOSED = 1
 
 
 @by_reference
@@ -40,8 +41,11 @@ def _address(library: str, name: str) -> int:
 @functools.cache
 def integer_stride(dgesv: int) -> int:
     """From where a trial leaves its second pivot."""
-    two, pivots, status = np.array([2], np.int64), np.full(4, -1, np.int32), np.zeros(1, np.int64)
-    matrix, right = np.array([0.0, 2.0, 4.0, 0.0]), np.array([4.0, 0.0, 0.0, 2.0])
+    two = np.array([2], np.int64)
+    pivots = np.full(4, -1, np.int32)
+    status = np.zeros(1, np.int64)
+    matrix = np.array([0.0, 2.0, 4.0, 0.0])
+    right = np.array([4.0, 0.0, 0.0, 2.0])
     arguments = (array.ctypes.data for array in (two, two, matrix, two, pivots, right, two, status))
     if sys.byteorder == "little":
         ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)(dgesv)(*arguments)
@@ -66,11 +70,14 @@ def workspace(size: int) -> Blas:
 @inner
 def multiply(blas: Blas, out: Rows, left: Rows, left_form: int, right: Rows, right_form: int) -> None:
     """out = left · right, each PLAIN or TRANSPOSED."""
-    s, depth = blas.sizes, left.shape[1 - left_form]
+    s = blas.sizes
+    depth = left.shape[1 - left_form]
     holds(left, len(out) * depth)
     holds(right, depth * out.shape[1])
     s[0], s[1], s[2], s[3], s[4] = out.shape[1], len(out), depth, right.shape[1], left.shape[1]
-    forms, one, zero = (blas.letters[right_form:], blas.letters[left_form:]), blas.numbers, blas.numbers[1:]
+    forms = (blas.letters[right_form:], blas.letters[left_form:])
+    one = blas.numbers
+    zero = blas.numbers[1:]
     call(blas.dgemm, (forms[0], forms[1], s, s[1:], s[2:], one, right, s[3:], left, s[4:], zero, out, s))
 
 
@@ -82,7 +89,9 @@ def solve_shifted(blas: Blas, matrix: Rows, factor: float, right: Rows, first: i
     multiplied by det M.
     """
     size, width = matrix.shape
-    square, sides, sizes = flat(matrix)[first:], flat(right)[first:], blas.sizes
+    square = flat(matrix)[first:]
+    sides = flat(right)[first:]
+    sizes = blas.sizes
     holds(square, (size - 1) * width + size)
     holds(sides, (size - 1) * width + size)
     for i in range(size):

@@ -61,7 +61,8 @@ class _Entry:
             stored = self.path.read_bytes()
         except OSError:
             return None
-        checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        checksum = stored[:_CHECKSUM_BYTES]
+        content = stored[_CHECKSUM_BYTES:]
         # numba has no other form for what it has compiled than a pickle.
         return pickle.loads(content) if checksum == self._checksum(content) else None
 

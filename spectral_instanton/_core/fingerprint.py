@@ -40,7 +40,8 @@ def _attribute_names(code: types.CodeType) -> Iterator[str]:
 
 
 def _function_parts(function: Any) -> list[Any]:
-    code, scope = function.__code__, function.__globals__
+    code = function.__code__
+    scope = function.__globals__
     parts = [code, function.__defaults__, function.__kwdefaults__]
     parts += [cell.cell_contents for cell in function.__closure__ or ()]
     for name in global_names(code):

@@ -134,7 +134,8 @@ def inner(function: Callable[..., Any]) -> Any:
 
     @lower_builtin(function, *signature.args)
     def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        convention, shape = context.call_conv, (signature.return_type, signature.args)
+        convention = context.call_conv
+        shape = (signature.return_type, signature.args)
         kind = convention.get_function_type(*shape)
         callee = builder.inttoptr(_address_of_code(context, builder, symbol), kind.as_pointer())
         status, result = convention.call_function(builder, callee, *shape, values)
@@ -257,7 +258,8 @@ def assign(_context: Any, target: Any, terms: Any) -> Any:
             return list(zip(kind, cgutils.unpack_tuple(builder, value), strict=True)) if is_tuple else [(kind, value)]
 
         count = context.make_array(target)(context, builder, values[0]).nitems
-        products, whole = [members(*term) for term in members(terms, values[1])], builder.and_(count, count.type(-4))
+        products = [members(*term) for term in members(terms, values[1])]
+        whole = builder.and_(count, count.type(-4))
         for start, stop, width in ((count.type(0), whole, 4), (whole, count, 1)):
             vector = ir.VectorType(ir.DoubleType(), width)
             with cgutils.for_range_slice(builder, start, stop, count.type(width)) as (index, _):

@@ -20,7 +20,8 @@ def orthonormal(rows: Array, floor: float = 0.0) -> Array:
     for _ in range(2):
         squares, vectors = np.linalg.eigh(rows @ rows.T)
         kept = squares > max(floor**2, 1e-14 * squares.max(initial=0))
-        rows, floor = (vectors[:, kept] / np.sqrt(squares[kept])).T @ rows, 0.0
+        rows = (vectors[:, kept] / np.sqrt(squares[kept])).T @ rows
+        floor = 0.0
     return rows
 
 
@@ -32,7 +33,8 @@ class Lanczos:
 
     def __init__(self, excluded: Array, start: Array) -> None:
         self._excluded = len(excluded)
-        self._rows, self._count = excluded.copy(), len(excluded)
+        self._rows = excluded.copy()
+        self._count = len(excluded)
         self.matrix = np.zeros((0, 0))
         self.remainder = start
 
@@ -65,7 +67,8 @@ class Lanczos:
             raise np.linalg.LinAlgError("a Hessian product overflowed")
         self.append(block)
         known = self._rows[: self._count]
-        overlaps, old = products @ known.T, len(self.matrix)
+        overlaps = products @ known.T
+        old = len(self.matrix)
         self.remainder = products - overlaps @ known
         earlier = self.matrix
         self.matrix = np.empty((old + len(block), old + len(block)))

@@ -65,8 +65,12 @@ class Progress:
 
     def __init__(self, unit: str, total: int, count: Callable[[], int], shown: bool, lines: bool = True) -> None:
         screen = _screen() if shown else None
-        self._unit, self._total, self._count, self._shown = unit, total, count, bool(screen) or (shown and lines)
-        self._next, self._last = 0.0, count() if self._shown else 0
+        self._unit = unit
+        self._total = total
+        self._count = count
+        self._shown = bool(screen) or (shown and lines)
+        self._next = 0.0
+        self._last = count() if self._shown else 0
         self._bar: Any = None
         if screen:
             from tqdm import tqdm

@@ -16,7 +16,8 @@ from .arrays import REAL, Array
 from .files import cannot_write
 
 # In bytes: an array from which on the disk is used, and a piece.
-LARGE, PIECE = 2**28, 2**25
+LARGE = 2**28
+PIECE = 2**25
 _directory: contextvars.ContextVar[Path | None] = contextvars.ContextVar("spill", default=None)
 
 
@@ -38,7 +39,8 @@ def stretches(count: int, numbers_each: int) -> list[slice]:
 def assembled(shape: tuple[int, ...], pieces: Iterator[Array]) -> Array:
     """From consecutive pieces. All are drawn even if the disk is full, since other ranks may be sending them."""
     if (directory := _directory.get()) is None or REAL * math.prod(shape) < LARGE:
-        whole, filled = np.empty(math.prod(shape)), 0
+        whole = np.empty(math.prod(shape))
+        filled = 0
         for piece in pieces:
             whole[filled : (filled := filled + piece.size)] = piece.ravel()
         return whole.reshape(shape)
@@ -61,7 +63,8 @@ def mapped(archive: zipfile.ZipFile, file: IO[bytes], name: str) -> Array | None
         return None
     with archive.open(info) as member:
         np.lib.format.read_magic(member)
-        (shape, fortran, dtype), start = np.lib.format.read_array_header_1_0(member), member.tell()
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        start = member.tell()
         while member.read(PIECE):
             pass
     # A member's own header has 30 bytes, and ends with the lengths of the two entries that follow it.

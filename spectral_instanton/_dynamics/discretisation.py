@@ -33,9 +33,16 @@ class Discretisation:
     """
 
     def __init__(self, level: Level, operators: HandWritten | None = None) -> None:
-        self.level, self.model, self.mesh, self.planner = level, level.model, level.mesh, level.planner
-        model, lanes = self.model, self.planner.lanes
-        self.space, self.size, self.steps, self.rank = model.space, model.space.size, self.mesh.steps, model.rank
+        self.level = level
+        self.model = level.model
+        self.mesh = level.mesh
+        self.planner = level.planner
+        model = self.model
+        lanes = self.planner.lanes
+        self.space = model.space
+        self.size = model.space.size
+        self.steps = self.mesh.steps
+        self.rank = model.rank
         self.noise_size = self.steps * self.rank
         transform = self.space.transform(level.resources.threads)
         self.observable = model.observable.using(transform)
@@ -44,7 +51,8 @@ class Discretisation:
         if operators:
             transform = NO_TRANSFORM
             multipliers = NO_MULTIPLIER, NO_MULTIPLIER
-        inputs, outputs = function.inputs * transform.points, function.outputs * transform.points
+        inputs = function.inputs * transform.points
+        outputs = function.outputs * transform.points
         kernels, self._kept_alive = function.kernels()
         nonlinear = Nonlinearity(
             transform,
@@ -63,7 +71,8 @@ class Discretisation:
         )
         length = min(self.planner.segment_steps, self.steps)
         self.segments = [range(start, min(start + length, self.steps)) for start in range(0, self.steps, length)]
-        self.path_tape, self.weight_tape = Tape(length, inputs), Tape(length, outputs)
+        self.path_tape = Tape(length, inputs)
+        self.weight_tape = Tape(length, outputs)
 
     @functools.cached_property
     def has_small_tapes(self) -> bool:
@@ -76,7 +85,8 @@ class Discretisation:
 
     def from_forcing(self, forcing: Array) -> Array:
         """The noise of a smooth forcing, given as (steps, rank). The initial state takes the size of the first row."""
-        noise, first = forcing * np.sqrt(self.mesh.lengths)[:, None], self.model.noise.rank
+        noise = forcing * np.sqrt(self.mesh.lengths)[:, None]
+        first = self.model.noise.rank
         noise[0, first:], noise[1:, first:] = forcing[0, first:] * np.sqrt(self.mesh.duration), 0
         return noise
 
@@ -95,12 +105,14 @@ class Discretisation:
 
     def base_at(self, state: Array) -> Array:
         """The fields of a state, about which derivatives can be taken."""
-        nonlinear, row = self.step.nonlinear, self.space.checked(state)[None]
+        nonlinear = self.step.nonlinear
+        row = self.space.checked(state)[None]
         return (fields_of(nonlinear.transform, nonlinear.inner, row) if nonlinear.inner.fields else row).ravel()
 
     def operator(self, kind: int, columns: Array, base: Array | None = None, time: float = 0.0) -> Array:
         """n, ∇n or ∇nᵀ on vectors along the last axis."""
-        rows, out = self.space.checked(columns).reshape(-1, self.size), np.zeros(columns.shape)
+        rows = self.space.checked(columns).reshape(-1, self.size)
+        out = np.zeros(columns.shape)
         self.step.nonlinear.parameters[0] = time
         sweeps.apply_operator(
             self.step, kind, rows, self.step.fields[1] if base is None else base, out.reshape(rows.shape)
@@ -109,7 +121,8 @@ class Discretisation:
 
     def hessian(self, columns: Array, base: Array, momentum: Array, time: float = 0.0) -> Array:
         """H = (∇∇n, p) on vectors along the last axis."""
-        rows, out = self.space.checked(columns).reshape(-1, self.size), np.empty(columns.shape)
+        rows = self.space.checked(columns).reshape(-1, self.size)
+        out = np.empty(columns.shape)
         self.step.nonlinear.parameters[0] = time
         sweeps.apply_hessian(self.step, self.space.checked(momentum)[None], rows, base, out.reshape(rows.shape))
         return out
@@ -117,10 +130,13 @@ class Discretisation:
     def states(self, noise: Array, nodes: Any) -> Array:
         """The states that a noise drives, at these ascending nodes. Records nothing."""
         noise = writable(noise).reshape(1, self.noise_size)
-        state, states, reached = self.start(noise), np.empty((len(nodes), self.size)), 0
+        state = self.start(noise)
+        states = np.empty((len(nodes), self.size))
+        reached = 0
         for i, node in enumerate(map(int, nodes)):
             sweeps.forward(self.step, state, noise, reached, node, sweeps.NO_TAPE)
-            states[i], reached = state[0], node
+            states[i] = state[0]
+            reached = node
         return states
 
     def values(self, noises: Array) -> Array:

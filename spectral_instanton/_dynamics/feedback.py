@@ -21,7 +21,8 @@ from .path import Path
 from .step import Step, advance, retreat
 from .sweeps import NO_ROWS
 
-_FIRST_DIRECTIONS, _MOST_DIRECTIONS = 4, 64
+_FIRST_DIRECTIONS = 4
+_MOST_DIRECTIONS = 64
 # Growth by which a direction that has no feedback does no harm.
 _HARMLESS = 30.0
 
@@ -73,7 +74,10 @@ def _find_gains(
     forced: Rows,
     growths: Rows,
 ) -> None:
-    cost, triangle, spare, product = work[0], work[1], work[2], work[3]
+    cost = work[0]
+    triangle = work[1]
+    spare = work[2]
+    product = work[3]
     _orthonormalise(rows, weights, scratch[0], triangle)
     for n in range(len(noise) - 1, -1, -1):
         for i in range(len(rows)):
@@ -156,7 +160,8 @@ class Feedback:
     def __init__(
         self, discrete: Discretisation, states: Array, noise: Array, penalty: float, pins: Pins | None = None
     ) -> None:
-        self.pins, lengths = pins, discrete.mesh.lengths
+        self.pins = pins
+        lengths = discrete.mesh.lengths
         states, noise, active = writable(states), writable(noise), active_time(lengths, noise)
         weights = field_sizes(discrete, states, float(np.vdot(noise, noise)) * active) ** 2
         wanted = _FIRST_DIRECTIONS
@@ -187,16 +192,20 @@ class HeldPath(Path):
     """The solution that the variables v drive under feedback. Derivatives are by v, and it keeps all its `states`."""
 
     def __init__(self, discrete: Discretisation, variables: Array, feedback: Feedback) -> None:
-        self._gains, self._pins = feedback.gains, feedback.pins
-        self._variables, self.states = writable(variables), np.empty((discrete.steps + 1, discrete.size))
+        self._gains = feedback.gains
+        self._pins = feedback.pins
+        self._variables = writable(variables)
+        self.states = np.empty((discrete.steps + 1, discrete.size))
         super().__init__(discrete, variables.copy())
         self.variables = self._variables
         if self._pins:
             self.value = np.r_[self.value, self._pins.rows @ self.states[self._pins.node]]
 
     def _record(self, segment: range) -> Array:
-        discrete, tape = self.discrete, self.discrete.path_tape
-        self.states[segment.start], tape.holds = self._checkpoints[segment.start], None
+        discrete = self.discrete
+        tape = self.discrete.path_tape
+        self.states[segment.start] = self._checkpoints[segment.start]
+        tape.holds = None
         noises = discrete.by_step(self._variables), discrete.by_step(self.noise)
         _follow(discrete.step, self._gains, *noises, self.states, segment.start, tape.data[: len(segment)])
         tape.holds = (self._token, segment)
@@ -209,15 +218,19 @@ class HeldPath(Path):
 
     def _pulled(self, weights: Array, momenta: Array = NO_ROWS) -> Array:
         """The gradients of mixtures of the action and the values, each given by a row of weights."""
-        discrete, own = self.discrete, 1 + self.discrete.observable.size
-        p, gradient = weights[:, 1:own] @ self.observable_gradient[: own - 1], np.outer(weights[:, 0], self.noise)
+        discrete = self.discrete
+        own = 1 + self.discrete.observable.size
+        p = weights[:, 1:own] @ self.observable_gradient[: own - 1]
+        gradient = np.outer(weights[:, 0], self.noise)
         momenta[-1:] = p[: len(momenta), : momenta.shape[1]]
         node = self._pins.node if self._pins else -1
         for segment in reversed(discrete.segments):
-            tape, start = self.tape(segment), segment.start
+            tape = self.tape(segment)
+            start = segment.start
             if self._pins and node in segment:
                 _pull(discrete.step, self._gains, p, gradient, node, tape[node - start :], momenta)
-                p, tape = p + weights[:, own:] @ self._pins.rows, tape[: node - start]
+                p = p + weights[:, own:] @ self._pins.rows
+                tape = tape[: node - start]
             _pull(discrete.step, self._gains, p, gradient, start, tape, momenta)
         if (model := discrete.model).start.rank:
             gradient[:, model.noise.rank : model.rank] += model.start.pulled_back(p)

@@ -23,7 +23,8 @@ def finer_setting(setting: Setting) -> Setting | None:
 
 def _lost(fine: Array, coarse: Array, wider: Any, space: Any) -> float:
     """Of any field's variance: beyond the modes that `space` keeps, or aliased onto them. Both are values at points."""
-    axes, scalars = tuple(range(1, fine.ndim)), wider.scalars(len(fine))
+    axes = tuple(range(1, fine.ndim))
+    scalars = wider.scalars(len(fine))
     errors = ((fine - space.grid.resampled(coarse, fine.shape[1:])) ** 2).mean(axis=axes)
     aliased = errors / (fine.var(axis=axes) + 1e-20 * (fine**2).mean(axis=axes) + 1e-300)
     return max(scalars.share_beyond(scalars.to_state(fine) ** 2, space), min(float(aliased.max()), 1.0))
@@ -53,7 +54,8 @@ def _as_it_looks(setting: Setting, initial: Any, tolerance: float) -> int:
         )
     space: Any = setting.shown.space
     setting = setting.on(setting.shown.with_resolution(space.probing_resolution))
-    form, forced = setting.whole, 0
+    form = setting.whole
+    forced = 0
     space = form.space
     for power in (factor.power() for factor in setting.factors() if factor.rank):
         needed = space.resolution_for(power, 10 * tolerance)

@@ -168,7 +168,8 @@ class LinearPart:
         first = count * (3 if np.iscomplexobj(self._distinct) else 1)
         for (amplitudes, matrices), block in zip(blocks, self._blocks, strict=True):
             places = first + np.arange(block.distinct.size).reshape(block.distinct.shape)[block.index]
-            first, part = first + block.distinct.size, np.arange(parts)
+            first = first + block.distinct.size
+            part = np.arange(parts)
             mixes_parts = parts == 2 and (matrices[:, ::2, 1::2].any() or matrices[:, 1::2, ::2].any())
             for i, target in enumerate(amplitudes):
                 for j, source in enumerate(amplitudes):
@@ -237,7 +238,8 @@ class LinearPart:
         table = self._columns(self._distinct, [block.distinct.ravel() for block in self._blocks])
         result = states * table[self._diagonal]
         for target, source, place, length, crossed in self._runs.tolist():
-            rows, columns = target + np.arange(length), source + (np.arange(length) ^ crossed)
+            rows = target + np.arange(length)
+            columns = source + (np.arange(length) ^ crossed)
             rows, columns = (columns, rows) if transposed else (rows, columns)
             result[..., rows] += table[self._coupled[place : place + length]] * states[..., columns]
         return result

@@ -19,7 +19,8 @@ _WORST_CONDITION = 1e4
 # Every eigenvalue has the round-off of the largest. Up to this ratio of rates, a slow one keeps ten digits.
 _WIDEST_RATIO = 1e6
 # With |z| below this radius, so many terms of the exponential series reach round-off.
-_SERIES_RADIUS, _SERIES_TERMS = 1 / 8, 11
+_SERIES_RADIUS = 1 / 8
+_SERIES_TERMS = 11
 # A step and its halves can both meet a beat at one phase only if it lasts for two periods, about this angle.
 _LASTING = 10
 # Projectors are formed for so many numbers at a time.

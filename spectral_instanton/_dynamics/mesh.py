@@ -70,7 +70,8 @@ class Mesh(Portable):
 
     def including(self, times: ArrayLike) -> "Mesh":
         """With a node at each of these times."""
-        nearest, given = self.times[self.nearest(times)], np.ravel(times)
+        nearest = self.times[self.nearest(times)]
+        given = np.ravel(times)
         missing = given[np.abs(nearest - given) > 1e-9 * self.lengths.min()]
         return Mesh(self.duration, np.diff(np.union1d(self.times, missing)), self.exponential) if len(missing) else self
 
@@ -92,7 +93,8 @@ class Mesh(Portable):
 
     def graded(self, longest: Array) -> "Mesh":
         """A mesh whose steps are about as long as allowed within each of ours, and change their length gradually."""
-        middles, allowed = self.halved.halved.middles, np.repeat(longest, 4)
+        middles = self.halved.halved.middles
+        allowed = np.repeat(longest, 4)
         allowed = np.minimum.accumulate(allowed - _GRADING * middles) + _GRADING * middles
         allowed = np.minimum.accumulate((allowed + _GRADING * middles)[::-1])[::-1] - _GRADING * middles
         # Counted from the end, where times are most precise.
@@ -119,7 +121,8 @@ class Mesh(Portable):
         """
         if not shift and np.array_equal(self.lengths, other.lengths):
             return noise
-        forcing, middles = noise / np.sqrt(self.lengths)[:, None], other.middles - shift
+        forcing = noise / np.sqrt(self.lengths)[:, None]
+        middles = other.middles - shift
         if self.steps > 1:
             left = np.searchsorted(self.middles[1:-1], middles)
             weight = (middles - self.middles[left]) / (self.middles[left + 1] - self.middles[left])

@@ -32,23 +32,28 @@ class Model(Portable):
     ) -> None:
         """`initial` has the physical values at this `time`."""
         self.initial_time = time
-        form, self.setting, (noise, self.start) = setting.whole, setting, factors
-        self.space, self.shown, self.noise, self.given = form.space, setting.shown.space, noise, form.given()
-        self.rank, self.multiplicative = (
-            noise.rank + self.start.rank,
-            setting.multiplicative * self.space.size // self.space.amplitudes,
-        )
+        form = setting.whole
+        self.setting = setting
+        noise, self.start = factors
+        self.space = form.space
+        self.shown = setting.shown.space
+        self.noise = noise
+        self.given = form.given()
+        self.rank = noise.rank + self.start.rank
+        self.multiplicative = setting.multiplicative * self.space.size // self.space.amplitudes
         self.pointwise = form.pointwise
         if len(self.given):
             self.pointwise = form.pointwise.given(self.space.for_kernels(self.given))
         self.initial = padded(np.zeros(1) if initial is None else self.shown.to_state(initial, time), self.space.size)
         self.observable = setting.bound(setting.observable, setting.measured.space)
-        (rates, blocks), (self.inner, self.outer) = form.rates(), form.multipliers()
+        rates, blocks = form.rates()
+        self.inner, self.outer = form.multipliers()
         bound = stiffness_bound(form, self.pointwise, self.inner, self.initial, rates)
         self.linear = LinearPart(rates, blocks, self.space, noise, bound, bool(self.multiplicative))
         # One for each kink, in the units of its argument. Zero keeps it sharp.
         self.widths: tuple[float, ...] = (0.0,) * len(kinks_of(self.pointwise, self.observable))
-        source, function = getattr(self.observable, "source", None), getattr(self.observable, "function", None)
+        source = getattr(self.observable, "source", None)
+        function = getattr(self.observable, "function", None)
         parts: list[Any] = [
             rates,
             *(matrices for _, matrices in blocks),
@@ -141,7 +146,9 @@ class Models(Portable):
     """The models of one problem on its `first` grid and on others. The last few are kept."""
 
     def __init__(self, equation: Equation, first: Model, initial: Any) -> None:
-        self.equation, self.first, self.initial = equation, first, initial
+        self.equation = equation
+        self.first = first
+        self.initial = initial
         self._others: dict[int, tuple[Equation, Model]] = {}
         # See `unsplit`.
         self.small: Models | None = None

@@ -81,7 +81,8 @@ def add_transposed_jacobian(n: Nonlinearity, momenta: Rows, base: Vector, fields
 def hessian(n: Nonlinearity, states: Rows, base: Vector, momentum: Rows, fields: Rows, out: Rows) -> None:
     """H = (∇∇n, p) on any number of states, where p is the one row of `momentum`. Both rows of `fields` are scratch."""
     keep_loops_rolled()
-    lanes, row = fields.shape[1] // (n.inputs if n.inputs > n.outputs else n.outputs), 0
+    lanes = fields.shape[1] // (n.inputs if n.inputs > n.outputs else n.outputs)
+    row = 0
     lift(n, n.outer, momentum, fields[1])
     while row < len(states):
         lift(n, n.inner, states[row : row + lanes], fields[0])

@@ -26,7 +26,8 @@ class Path:
             # Ranks that share the fields each run the whole search. Round-off must not set them apart.
             self.noise = team.broadcast_array(self.noise)
         # What a search varies. It is the noise itself, unless there is feedback.
-        self.variables, self._token = self.noise, object()
+        self.variables = self.noise
+        self._token = object()
         self._checkpoints = {0: discrete.start(self.noise[None])[0]}
         for segment in discrete.segments:
             self._checkpoints[segment.stop] = self._record(segment)
@@ -37,7 +38,8 @@ class Path:
         )
 
     def _record(self, segment: range) -> Array:
-        state, tape = self._checkpoints[segment.start][None].copy(), self.discrete.path_tape
+        state = self._checkpoints[segment.start][None].copy()
+        tape = self.discrete.path_tape
         tape.holds = None
         sweeps.forward(self.discrete.step, state, self.noise[None], segment.start, segment.stop, tape.data)
         tape.holds = (self._token, segment)
@@ -70,7 +72,8 @@ class Path:
         if len(sources) and len(cotangents) > lanes:
             batches = (slice(row, row + lanes) for row in range(0, len(cotangents), lanes))
             return np.vstack([self.pull_back(cotangents[rows], sources[:, :, rows].copy()) for rows in batches])
-        states, gradient = np.array(cotangents, order="C"), np.zeros((len(cotangents), self.noise.size))
+        states = np.array(cotangents, order="C")
+        gradient = np.zeros((len(cotangents), self.noise.size))
         for segment in reversed(self.discrete.segments):
             self.retreat(segment, states, gradient, sources[segment.start :])
         if (model := self.discrete.model).start.rank:
@@ -79,9 +82,11 @@ class Path:
 
     def pull_back_from(self, node: int, cotangents: Array) -> Array:
         """The derivatives by the forcing of linear functions of the state at a node."""
-        states, gradient = np.array(cotangents, order="C"), np.zeros((len(cotangents), self.noise.size))
+        states = np.array(cotangents, order="C")
+        gradient = np.zeros((len(cotangents), self.noise.size))
         for segment in (segment for segment in reversed(self.discrete.segments) if segment.start < node):
-            tape, nothing = self.tape(segment)[: node - segment.start], (NO_SOURCES, NO_TAPE, NO_ROWS, NO_ROWS)
+            tape = self.tape(segment)[: node - segment.start]
+            nothing = (NO_SOURCES, NO_TAPE, NO_ROWS, NO_ROWS)
             sweeps.backward(self.discrete.step, states, gradient, segment.start, tape, *nothing)
         return gradient
 
@@ -100,7 +105,8 @@ class Path:
 
     def momenta(self, slope: Array, nodes: Any) -> Array:
         """p = slope·∂O/∂u(t) at the given nodes."""
-        wanted, state = np.asarray(nodes), slope[None] @ self.observable_gradient
+        wanted = np.asarray(nodes)
+        state = slope[None] @ self.observable_gradient
         result = np.empty((len(wanted), self.discrete.size))
         result[wanted == self.discrete.steps] = state
         for segment in reversed(self.discrete.segments):
@@ -115,16 +121,20 @@ class Path:
 
         `course` is a factor on it for each step. A `noise` takes its place.
         """
-        discrete, state, reached = self.discrete, self.discrete.model.kicks(self.discrete.generic_noise[:1]), 0
+        discrete = self.discrete
+        state = self.discrete.model.kicks(self.discrete.generic_noise[:1])
+        reached = 0
         noise = ((discrete.generic_noise.T * course).T if noise is None else noise).reshape(1, -1).copy()
         result = np.empty((len(nodes), discrete.size))
         for i, node in enumerate(map(int, nodes)):
             for segment in discrete.segments:
-                start, stop = max(segment.start, reached), min(segment.stop, node)
+                start = max(segment.start, reached)
+                stop = min(segment.stop, node)
                 if start < stop:
                     tape = self.tape(segment)[start - segment.start : stop - segment.start]
                     sweeps.tangent(discrete.step, state, noise, start, tape, NO_TAPE, NO_SOURCES, NO_VECTOR)
-            result[i], reached = state[0], node
+            result[i] = state[0]
+            reached = node
         return result
 
 
@@ -136,7 +146,9 @@ class Momenta:
     """
 
     def __init__(self, path: Path, slope: Array, mean: bool = False) -> None:
-        self._path, self._mean, discrete = path, mean and path.discrete.mesh.exponential, path.discrete
+        self._path = path
+        self._mean = mean and path.discrete.mesh.exponential
+        discrete = path.discrete
         self.ends = {discrete.steps: slope @ path.observable_gradient}
         # What the steps on both sides of a segment's end give to the mean there.
         self._shared: dict[int, Array] = {}
@@ -147,7 +159,8 @@ class Momenta:
         self._held = segment, self._finished(segment, rows)
 
     def _swept(self, segment: range) -> Array:
-        state, rows = self.ends[segment.stop][None].copy(), np.zeros((len(segment) + 1, self._path.discrete.size))
+        state = self.ends[segment.stop][None].copy()
+        rows = np.zeros((len(segment) + 1, self._path.discrete.size))
         if not self._mean:
             rows[-1] = state
         self._path.retreat(segment, state, **{"loads" if self._mean else "momenta": rows})
@@ -176,7 +189,9 @@ class Expansion:
     """Second derivatives of slope·F along a path."""
 
     def __init__(self, path: Path, slope: Array) -> None:
-        self.path, self.slope, self.discrete = path, slope, path.discrete
+        self.path = path
+        self.slope = slope
+        self.discrete = path.discrete
         self._token = object()
 
     @functools.cached_property
@@ -196,7 +211,8 @@ class Expansion:
 
     def _push(self, directions: Array, first: int, sources: Array, curvatures: Array) -> Array:
         """The final perturbations of directions in noise space that vanish before the step `first`."""
-        noise, states = np.ascontiguousarray(directions), self.discrete.model.kicks(directions)
+        noise = np.ascontiguousarray(directions)
+        states = self.discrete.model.kicks(directions)
         for segment in self.discrete.segments:
             start = max(segment.start, first)
             if start < segment.stop:
@@ -211,7 +227,8 @@ class Expansion:
 
     def hessian(self, directions: Array) -> Array:
         """slope·∇²F applied to each row, by the second-order adjoint."""
-        discrete, products = self.discrete, np.empty_like(directions)
+        discrete = self.discrete
+        products = np.empty_like(directions)
         batch = max(1, min(2**25 // discrete.planner.product_bytes, discrete.step.lanes))
         for start in range(0, len(directions), batch):
             rows = directions[start : start + batch]

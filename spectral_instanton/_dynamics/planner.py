@@ -15,7 +15,8 @@ _TAPE_SHARE = 0.4
 # Noise histories that an optimiser or the test of the second variation holds at once.
 _NOISE_COPIES = 90
 _INTERPRETER_BYTES = 0.25 * GIB
-_LEAST_SLAB, _SLAB_EFFICIENCY = 2**16, 0.7
+_LEAST_SLAB = 2**16
+_SLAB_EFFICIENCY = 0.7
 # For each step: about 12 gradients, and 12 Hessian products for the test of the minimum.
 SEARCH_STAGES = 12 * 4 + 12 * 6
 
@@ -147,16 +148,15 @@ class Planner:
 
     def prefers_slabs(self, prefactor: Estimator | None, targets: int, ranks: int) -> bool:
         """Slabs divide the search too, but lose more to messages than columns do, and small ones lose most."""
-        search, times = (
-            SEARCH_STAGES * self.stage_time,
-            [prefactor(self, n).time if prefactor else 0 for n in (1, ranks)],
-        )
+        search = SEARCH_STAGES * self.stage_time
+        times = [prefactor(self, n).time if prefactor else 0 for n in (1, ranks)]
         quicker = (search + times[0]) / (_SLAB_EFFICIENCY * ranks) < search + times[1]
         return self.dimension > 1 and targets < ranks and self.points >= _LEAST_SLAB * ranks and quicker
 
     def shares_columns(self, cost: Estimator, targets: int, ranks: int) -> bool:
         """Whether the ranks had better work on one target at a time than each on its own."""
-        alone, together = cost(self, 1), cost(self, ranks)
+        alone = cost(self, 1)
+        together = cost(self, ranks)
         if not self.fits(alone.memory):
             return together.memory < alone.memory
         uneven = targets < ranks or (targets < 2 * ranks and targets % ranks > 0 and alone.time > 5000)

@@ -48,7 +48,10 @@ def streams(key: tuple[int, ...], samples: Array) -> Array:
 
 @leaf
 def _next(stream: Words) -> np.uint64:
-    a, b, c, counter = stream[0], stream[1], stream[2], stream[3]
+    a = stream[0]
+    b = stream[1]
+    c = stream[2]
+    counter = stream[3]
     result = a + b + counter
     stream[0] = b ^ (b >> np.uint64(11))
     stream[1] = c + (c << np.uint64(3))
@@ -73,7 +76,8 @@ def _propose(stream: Words, edges: Vector) -> tuple[int, float]:
 
 @inner
 def _beyond_the_core(stream: Words, table: Rows, layer: int, x: float) -> float:
-    edges, heights = table[0], table[1]
+    edges = table[0]
+    heights = table[1]
     while abs(x) >= edges[layer + 1]:
         if layer == 0:
             while True:

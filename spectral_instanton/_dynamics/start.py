@@ -9,7 +9,8 @@ from .discretisation import Discretisation
 
 def require_defined_start(discrete: Discretisation) -> None:
     """Otherwise shorter steps would be tried in vain, and the path be said to blow up."""
-    model, time = discrete.model, -discrete.mesh.duration
+    model = discrete.model
+    time = -discrete.mesh.duration
     with np.errstate(all="ignore"):
         drift = discrete.operator(sweeps.VALUE, model.initial[None], None, time)
         slope = discrete.operator(sweeps.TANGENT, model.probe[None], discrete.base_at(model.initial), time)

@@ -65,8 +65,12 @@ def advance(step: Step, n: int, u: Rows, noise: Rows, first: int, base: Rows, fi
     The step's ξ starts at `first` in each row of `noise`.
     """
     keep_loops_rolled()
-    w, g, rows = step.weights, step.nonlinear, len(u)
-    star, slope, slope_star = step.states[0][:rows], step.states[1][:rows], step.states[2][:rows]
+    w = step.weights
+    g = step.nonlinear
+    rows = len(u)
+    star = step.states[0][:rows]
+    slope = step.states[1][:rows]
+    slope_star = step.states[2][:rows]
     kernel, about = (g.tangent, base) if len(base) else (g.value, fields)
     load(w, n, u.size)
     if step.multiplicative and len(noise):
@@ -101,8 +105,12 @@ def retreat(step: Step, n: int, p: Rows, gradient: Rows, first: int, base: Rows,
     to the derivatives by u and u*: they turn this into the second-order adjoint.
     """
     keep_loops_rolled()
-    w, g, rows = step.weights, step.nonlinear, len(p)
-    star, weight, weight_star = step.states[0][:rows], step.states[1][:rows], step.states[2][:rows]
+    w = step.weights
+    g = step.nonlinear
+    rows = len(p)
+    star = step.states[0][:rows]
+    weight = step.states[1][:rows]
+    weight_star = step.states[2][:rows]
     load(w, n, p.size)
 
     # p* = p′ + ∇n(u*)ᵀ Cᵀp′, and the derivative by ξ is Wᵀp*

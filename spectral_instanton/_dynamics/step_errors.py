@@ -41,7 +41,12 @@ def _compare(
     lengths: Vector,
 ) -> None:
     """Writes Σ pΔu, Σ|pΔu|, Σ|pu|, and the squares of the probe v, its change and error. `work` starts with u, v."""
-    u, u_half, v, v_whole, v_half, rank = work[:1], work[1:2], work[2:3], work[3:4], work[4:5], whole.noise.rank
+    u = work[:1]
+    u_half = work[1:2]
+    v = work[2:3]
+    v_whole = work[3:4]
+    v_half = work[4:5]
+    rank = whole.noise.rank
     for n in range(start, start + len(momenta) - 1):
         assign(u_half, (u,))
         assign(v_whole, (v,))
@@ -84,15 +89,21 @@ class StepErrors(NamedTuple):
 
 def step_errors(path: Path, halved: Discretisation, momenta: Momenta) -> StepErrors:
     """The Lagrangian |ξ|²/2 − slope·(F − a) is stationary, so at the interpolated noise it is the finer action."""
-    discrete, mesh, steps = path.discrete, path.discrete.mesh, path.discrete.steps
+    discrete = path.discrete
+    mesh = path.discrete.mesh
+    steps = path.discrete.steps
     half_noise = mesh.resample(discrete.by_step(path.noise), halved.mesh, discrete.model.start.rank).reshape(1, -1)
-    work, errors = np.zeros((6, discrete.size)), np.zeros((3, steps))
-    squares, tape = np.zeros((3, steps, discrete.space.amplitudes)), np.empty((2, 2, discrete.step.nonlinear.inputs))
+    work = np.zeros((6, discrete.size))
+    errors = np.zeros((3, steps))
+    squares = np.zeros((3, steps, discrete.space.amplitudes))
+    tape = np.empty((2, 2, discrete.step.nonlinear.inputs))
     work[0], work[2] = discrete.start(path.noise[None])[0], discrete.model.kicks(discrete.generic_noise[:1])[0]
-    noises, scratch = (path.noise[None], half_noise), (discrete.generic_noise, work, tape, errors, squares, np.zeros(2))
+    noises = (path.noise[None], half_noise)
+    scratch = (discrete.generic_noise, work, tape, errors, squares, np.zeros(2))
     for segment in discrete.segments:
         _compare(discrete.step, halved.step, *noises, segment.start, momenta.since(segment.start), *scratch)
-    errors, (size, change, error) = discrete.space.total(errors), np.sqrt(discrete.space.total(squares))
+    errors = discrete.space.total(errors)
+    size, change, error = np.sqrt(discrete.space.total(squares))
     scale = change + np.outer(mesh.lengths / mesh.duration + 1e-3, np.nan_to_num(size).max(axis=0))
     rates = np.minimum(np.nan_to_num((error / np.maximum(scale, 1e-300)).max(axis=1), nan=1), 1)
     variances = (path.gradient.reshape(-1, steps, discrete.rank) ** 2).sum(axis=2).cumsum(axis=1)
@@ -106,7 +117,8 @@ def clock_limits(discrete: Discretisation) -> Array:
 
     Half steps alone could miss a pulse, or meet a fast oscillation at the same phase each time.
     """
-    mesh, count = discrete.mesh, 2**13 + 1
+    mesh = discrete.mesh
+    count = 2**13 + 1
     clocks = np.nan_to_num(
         discrete.model.pointwise.clocks(np.linspace(-mesh.duration, 0, count + 2)), posinf=0, neginf=0
     )

@@ -27,7 +27,8 @@ from .weights import inject
 # A path whose observable is beyond this has blown up. The square of anything less is still a number.
 LARGEST_VALUE = 1e150
 # A step may overshoot the domain of a root by this part of the root's usual argument, which is seen at so many times.
-_MARGIN, _MARGIN_NODES = 0.5, 17
+_MARGIN = 0.5
+_MARGIN_NODES = 17
 
 
 class Push(NamedTuple):
@@ -45,7 +46,9 @@ class Push(NamedTuple):
 @inner
 def _add_noise_term(step: Step, u: Rows, held: Rows, factor: float, total: Rows) -> None:
     """Add factor · σ(u)w to `total`, for the noise w in `held`."""
-    g, both, slope = step.nonlinear, step.states[0][: len(u)], step.states[1][: len(u)]
+    g = step.nonlinear
+    both = step.states[0][: len(u)]
+    slope = step.states[1][: len(u)]
     for with_noise in range(2):
         assign(both, (u, (1.0 * with_noise, held)))
         evaluate(g, g.value, both, step.fields[0], step.fields[0], slope)
@@ -62,7 +65,9 @@ def keep_signs(xi: Vector, size: float) -> None:
 @inner
 def to_ito(step: Step, n: int, length: float, u: Rows, xi: Rows, work: Array3) -> None:
     """Take off the drift that Heun's step adds: ½ Σ (∇σⱼ)σⱼ, here from one more noise and a difference."""
-    held, ahead, change = work[0][: len(u)], work[1][: len(u)], work[2][: len(u)]
+    held = work[0][: len(u)]
+    ahead = work[1][: len(u)]
+    change = work[2][: len(u)]
     clear(work)
     inject(step.noise, step.weights.kinds[n], xi, 0, held)
     set_time(step, n)
@@ -115,7 +120,8 @@ def with_truncated_roots(discrete: Discretisation) -> tuple[Step, Any]:
 
     The margin of a root is a part of the largest argument that it has along the path without noise.
     """
-    step, function = discrete.step, discrete.model.pointwise
+    step = discrete.step
+    function = discrete.model.pointwise
     if not discrete.model.multiplicative or not isinstance(function, Pointwise):
         return step, None
     arguments = radicands(function.trace)
@@ -144,9 +150,13 @@ class Ensemble:
     ) -> None:
         if discrete not in _random_steps:
             _random_steps[discrete] = with_truncated_roots(discrete)
-        model, forced = discrete.model, discrete.model.noise.rank
-        self._discrete, self._step = discrete, _random_steps[discrete][0]
-        self._strength, self._streams, self._random = math.sqrt(noise), streams, random
+        model = discrete.model
+        forced = discrete.model.noise.rank
+        self._discrete = discrete
+        self._step = _random_steps[discrete][0]
+        self._strength = math.sqrt(noise)
+        self._streams = streams
+        self._random = random
         self._node = 0
         self._push = push or Push(np.zeros(0, np.uint32), np.zeros(0), np.zeros((0, len(streams), model.rank)))
         self._pushes = np.ascontiguousarray(self._push.values[:, :, :forced])
@@ -161,7 +171,8 @@ class Ensemble:
             self.states += model.kicks(first)
 
     def advance_to(self, node: int) -> Array:
-        step, model = self._step, self._discrete.model
+        step = self._step
+        model = self._discrete.model
         randomness = self._streams, ziggurat(), self._strength, np.empty((step.lanes, model.noise.rank))
         ito = np.empty_like(step.states) if model.setting.ito else NO_TAPE
         pushed = self._push.windows, self._push.shares, self._pushes, self._sums

@@ -26,7 +26,8 @@ def forward(step: Step, u: Rows, noise: Rows, start: int, stop: int, tape: Array
     """Advance rows, each with its row of noise. A single one may record its fields on a tape."""
     row = 0
     while row < len(u):
-        rows, own = u[row : row + step.lanes], noise[row:]
+        rows = u[row : row + step.lanes]
+        own = noise[row:]
         for n in range(start, stop):
             advance(step, n, rows, own, n * step.noise.rank, u[:0], tape[n - start] if len(tape) else step.fields)
         row += step.lanes
@@ -50,7 +51,8 @@ def backward(
     """
     lanes = step.lanes
     for i in range(len(tape) - 1, -1, -1):
-        n, row = start + i, 0
+        n = start + i
+        row = 0
         while row < len(p):
             fields = weights[i] if len(weights) else step.fields
             source = sources[i] if len(sources) else step.states[:0]
@@ -75,15 +77,19 @@ def tangent(
     """Advance perturbations through the steps of the tape. With `weights`, apply the weighted second derivative of n
     at every stage, and store the results (`sources`) or add their products with the perturbations to `curvatures`."""
     keep_loops_rolled()
-    g, lanes = step.nonlinear, step.lanes
+    g = step.nonlinear
+    lanes = step.lanes
     for i in range(len(tape)):
-        n, row = start + i, 0
+        n = start + i
+        row = 0
         while row < len(v):
             rows = v[row : row + lanes]
             advance(step, n, rows, noise[row:], n * step.noise.rank, tape[i], step.fields)
             for stage in range(2 if len(weights) else 0):
                 set_time(step, n + stage)
-                fields, base, weight = step.fields[stage], tape[i, stage], weights[i, stage]
+                fields = step.fields[stage]
+                base = tape[i, stage]
+                weight = weights[i, stage]
                 if len(sources):
                     finish(g, g.hessian, fields, base, weight, g.inner, sources[i, stage])
                 else:
@@ -101,7 +107,10 @@ def apply_hessian(step: Step, momentum: Rows, columns: Rows, base: Vector, out: 
 def apply_operator(step: Step, kind: int, columns: Rows, base: Vector, out: Rows) -> None:
     """n, ∇n or ∇nᵀ on rows, added to the zeros in `out`."""
     keep_loops_rolled()
-    g, fields, lanes, row = step.nonlinear, step.fields[0], step.lanes, 0
+    g = step.nonlinear
+    fields = step.fields[0]
+    lanes = step.lanes
+    row = 0
     while row < len(columns):
         if kind == ADJOINT:
             add_transposed_jacobian(g, columns[row : row + lanes], base, fields, out[row : row + lanes])

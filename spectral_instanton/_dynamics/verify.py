@@ -37,13 +37,16 @@ def check_derivatives(
 
 
 def _derivative_errors(level: Level, state: ArrayLike | None, tolerance: float, seed: int) -> dict[str, float]:
-    space, random = level.model.space, np.random.default_rng(seed)
+    space = level.model.space
+    random = np.random.default_rng(seed)
     directions = random.standard_normal((4, space.size))
     shift, v, w, p = (space.project(space.variations(x / norm(x))[None])[0] for x in directions)
     u = level.model.initial + shift if state is None else padded(level.model.shown.checked(np.ravel(state)), space.size)
     discrete = Discretisation(level)
-    apply, base = discrete.operator, discrete.base_at(u)
-    tangent, curved = apply(sweeps.TANGENT, v, base), discrete.hessian(v, base, p)
+    apply = discrete.operator
+    base = discrete.base_at(u)
+    tangent = apply(sweeps.TANGENT, v, base)
+    curved = discrete.hessian(v, base, p)
     errors = {
         "tangent": _taylor_error(lambda h: apply(sweeps.VALUE, u + h * v), tangent),
         "adjoint": _mismatch(p @ tangent, v @ apply(sweeps.ADJOINT, p, base)),

@@ -92,12 +92,16 @@ def couple(weights: Weights, which: int, transposed: bool, states: Rows, total: 
 @inner
 def _couple(weights: Weights, which: int, transposed: bool, states: Rows, total: Rows) -> None:
     keep_loops_rolled()
-    runs, entries = weights.runs, weights.now[which]
+    runs = weights.runs
+    entries = weights.now[which]
     for run in range(len(runs)):
         target, source = (runs[run, 1], runs[run, 0]) if transposed else (runs[run, 0], runs[run, 1])
-        place, length, crossed = runs[run, 2], runs[run, 3], runs[run, 4]
+        place = runs[run, 2]
+        length = runs[run, 3]
+        crossed = runs[run, 4]
         for row in range(len(states)):
-            x, out = states[row][source:], total[row][target:]
+            x = states[row][source:]
+            out = total[row][target:]
             if crossed:
                 # The entries of the transpose follow in `now`.
                 add_crossed(out, entries[place + length * transposed :], x, length)
@@ -117,15 +121,20 @@ def _load_values(matrix: Injection, kind: int) -> None:
 def inject(matrix: Injection, kind: int, noise: Rows, first: int, states: Rows) -> None:
     """Add the matrix times the numbers from `first` on in each row of `noise` to the rows of `states`."""
     _load_values(matrix, kind)
-    rows, columns, values = matrix.rows, matrix.columns, matrix.now
+    rows = matrix.rows
+    columns = matrix.columns
+    values = matrix.now
     if len(states) <= len(values):
         for row in range(len(states)):
-            x, xi = states[row], noise[row][first:]
+            x = states[row]
+            xi = noise[row][first:]
             for entry in range(len(values)):
                 x[rows[entry]] += values[entry] * xi[columns[entry]]
     else:
         for entry in range(len(values)):
-            i, j, value = rows[entry], np.uint64(first + columns[entry]), values[entry]
+            i = rows[entry]
+            j = np.uint64(first + columns[entry])
+            value = values[entry]
             for row in range(len(states)):
                 states[row, i] += value * noise[row, j]
 
@@ -134,8 +143,11 @@ def inject(matrix: Injection, kind: int, noise: Rows, first: int, states: Rows) 
 def extract(matrix: Injection, kind: int, noise: Rows, first: int, states: Rows) -> None:
     """The transpose of `inject`: adds to `noise`."""
     _load_values(matrix, kind)
-    rows, columns, values = matrix.rows, matrix.columns, matrix.now
+    rows = matrix.rows
+    columns = matrix.columns
+    values = matrix.now
     for row in range(len(states)):
-        x, xi = states[row], noise[row][first:]
+        x = states[row]
+        xi = noise[row][first:]
         for entry in range(len(values)):
             xi[columns[entry]] += values[entry] * x[rows[entry]]

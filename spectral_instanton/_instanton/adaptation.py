@@ -229,7 +229,8 @@ def free_path(search: Search, level: Level) -> Path:
         if turn == 0:
             level = with_first_widths(search, level, np.zeros(level.steps * level.rank))
         discrete = search.discrete(level)
-        path, better = Path(discrete, np.zeros(discrete.noise_size)), None
+        path = Path(discrete, np.zeros(discrete.noise_size))
+        better = None
         if path.finite and level.accuracy.automatic:
             try:
                 at = Iterate(path, path.value)

@@ -16,9 +16,12 @@ def chernykh_stepanov(search: Search, goal: Goal) -> Iterate:
     Each step combines the recent images with weights that sum to one and make the same combination of
     their residuals smallest. This converges to saddles as readily as to minima.
     """
-    noise, best, since_best = goal.start, np.inf, 0
+    noise = goal.start
+    best = np.inf
+    since_best = 0
     images, directions = np.empty((2, _DEPTH, noise.size))
-    correlations, lengths = np.zeros((_DEPTH, _DEPTH)), np.zeros(_DEPTH)
+    correlations = np.zeros((_DEPTH, _DEPTH))
+    lengths = np.zeros(_DEPTH)
     for iteration in range(search.options.max_iterations + 1):
         iterate = search.evaluate(goal, noise)
         if iterate.error <= goal.tolerance:
@@ -27,8 +30,10 @@ def chernykh_stepanov(search: Search, goal: Goal) -> Iterate:
         if since_best > _PATIENCE:
             break
         search.iterations += 1
-        slot, held = iteration % _DEPTH, min(iteration + 1, _DEPTH)
-        images[slot], residual = iterate.image, iterate.image - noise
+        slot = iteration % _DEPTH
+        held = min(iteration + 1, _DEPTH)
+        images[slot] = iterate.image
+        residual = iterate.image - noise
         lengths[slot] = norm(residual)
         if not lengths[slot] > 0:
             break

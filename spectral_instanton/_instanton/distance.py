@@ -25,7 +25,8 @@ NEAR = 0.35
 # The share of a noise that its signature may leave out.
 _LEFT_OUT = SAME / 20
 # Angles along each zero mode at which an alignment is first tried; fewer where there are more than three.
-_TRIAL_ANGLES, _FEWER_TRIAL_ANGLES = 32, 8
+_TRIAL_ANGLES = 32
+_FEWER_TRIAL_ANGLES = 8
 # An alignment heeds so many of the largest amplitudes, and corrects the best trial so many times.
 _LEADING_AMPLITUDES = 64
 _CORRECTIONS = 4

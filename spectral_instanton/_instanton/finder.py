@@ -49,7 +49,8 @@ class Finder:
     def __init__(self, level: Level, options: SearchOptions, start: Any = None) -> None:
         require_memory(level.planner, options)
         check_if_hand_written(level)
-        self.search, self._team = Search(level, options), level.model.space.team
+        self.search = Search(level, options)
+        self._team = level.model.space.team
         self._starts = as_starts(level, start)
         self._outward: Continuation | None = None
         self._survey: Survey | None = None
@@ -192,7 +193,8 @@ class Finder:
             search.monitor.hold("search", {"target": target, "noise": found.noise} | found.level.layout())
         except ComputationError as error:
             failure = error
-        search.on_main_branch, stalled = False, search.stalled
+        search.on_main_branch = False
+        stalled = search.stalled
         start = waypoint_of(found) if found else search.branch_end or stalled
         if search.level.accuracy.stationary and start:
             require_basin(search, start)

@@ -27,7 +27,8 @@ class NoiseHistory:
 
     def for_level(self, level: Level) -> Array | None:
         """The same forcing history on another grid or mesh. None if it is not known what the numbers meant."""
-        sigma, labels = level.model.noise, level.model.labels
+        sigma = level.model.noise
+        labels = level.model.labels
         if self.format_1 and self.labels.shape[1] == 1 and sigma.matrix is not None:
             values = sigma.from_eigenvectors(self.values)
         elif self.labels.shape[1] != labels.shape[1]:
@@ -62,7 +63,8 @@ def stored_histories(arrays: dict[str, Array]) -> list[NoiseHistory]:
     """Those of a point's branches, the lowest first."""
     if "xi" not in arrays:
         return []
-    duration, format_1 = float(arrays["xi_duration"]), "xi_steps" not in arrays
+    duration = float(arrays["xi_duration"])
+    format_1 = "xi_steps" not in arrays
     mesh = (
         Mesh.even(duration, arrays["xi"].shape[1])
         if format_1

@@ -12,7 +12,8 @@ from .history import NoiseHistory
 from .lbfgs import descend
 from .search import Goal, Iterate, Search
 
-_FIRST_ITERATIONS, _MOST_ITERATIONS = 15, 120
+_FIRST_ITERATIONS = 15
+_MOST_ITERATIONS = 120
 # The action is off by about the residual, even along a flat direction.
 _ENOUGH = 5e-5
 
@@ -34,7 +35,8 @@ class Course(NamedTuple):
 
     def on(self, level: Level, shift: float = 0.0) -> "Course":
         """On another mesh or grid, later by `shift`."""
-        old, new = self.level, level.mesh
+        old = self.level
+        new = level.mesh
         noise = self.noise
         if shift or not np.array_equal(old.mesh.lengths, new.lengths):
             noise = old.mesh.resample(noise, new, old.model.start.rank, shift)
@@ -48,7 +50,8 @@ def driven_by(discrete: Discretisation, noise: Array) -> Course:
 
 
 def course_of(iterate: Iterate) -> Course:
-    path, discrete = iterate.path, iterate.path.discrete
+    path = iterate.path
+    discrete = iterate.path.discrete
     if isinstance(path, HeldPath):
         return Course(iterate.level, discrete.by_step(path.noise), path.states)
     return driven_by(discrete, path.noise)
@@ -63,24 +66,33 @@ def hold(
     pins: Pins | None = None,
     penalty: float | None = None,
 ) -> Iterate:
-    """The best point after about `budget` iterations, unless the tolerance is met before. `penalty` is the first one."""
-    level, iterations, main = course.level, _FIRST_ITERATIONS, search.on_main_branch
+    """The best point after about `budget` iterations, unless the tolerance is met before, from a first `penalty`."""
+    level = course.level
+    iterations = _FIRST_ITERATIONS
+    main = search.on_main_branch
     search.on_main_branch = False  # the variables mean nothing without their feedback
-    last, closest, share, least = None, None, 1.0, 1e-6
+    last = None
+    closest = None
+    share = 1.0
+    least = 1e-6
     try:
         while True:
             feedback = Feedback(search.discrete(level), course.states, course.noise, penalty or course.penalty(), pins)
             goal = Goal(level, target, course.noise.ravel(), tolerance, stride=0.3, feedback=feedback)
             at, stalled = descend(search, goal, min(iterations, budget))
             if last is not None and share < 1 and at.error > last.error:
-                at, least = last, min(30 * share, 1.0)
-            last, budget = at, budget - iterations
+                at = last
+                least = min(30 * share, 1.0)
+            last = at
+            budget = budget - iterations
             closest = at if closest is None or at.error < closest.error or at.error > 1e-2 else closest
             if at.error <= tolerance or budget <= 0 or (stalled and iterations == _MOST_ITERATIONS):
                 return closest if closest.action < at.action * (1 + closest.error) else at
             # Near the end, a low penalty spares the slow stable directions a feedback that would only stiffen them.
-            course, share = course_of(at), max(share / 30, least) if at.error < 1e-2 else 1.0
-            penalty, iterations = share * course.penalty(), min(2 * iterations, _MOST_ITERATIONS)
+            course = course_of(at)
+            share = max(share / 30, least) if at.error < 1e-2 else 1.0
+            penalty = share * course.penalty()
+            iterations = min(2 * iterations, _MOST_ITERATIONS)
     finally:
         search.on_main_branch = main
 

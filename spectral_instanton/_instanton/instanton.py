@@ -90,12 +90,14 @@ class Instanton(Judged, Shown):
 
 def _between(at_nodes: Callable[[Array], Array], places: Any) -> Array:
     """At places along the mesh, which may lie between its nodes."""
-    below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+    below = np.floor(places).astype(int)
+    above = np.ceil(places).astype(int)
     nodes = np.union1d(below, above)
     values = at_nodes(nodes)
     if (below == above).all():
         return values
-    left, right = values[np.searchsorted(nodes, below)], values[np.searchsorted(nodes, above)]
+    left = values[np.searchsorted(nodes, below)]
+    right = values[np.searchsorted(nodes, above)]
     return left + (places - below)[:, None] * (right - left)
 
 

@@ -30,7 +30,9 @@ class _Lagrangian:
     """Φ = |ξ|²/2 + λ·m + (μ/2) mᵀG⁻¹m, where m = a − F(ξ) and G = ∇F∇Fᵀ makes μ dimensionless."""
 
     def __init__(self, iterate: Iterate, multiplier: Array, penalty: float) -> None:
-        self.multiplier, self.penalty, self.metric = multiplier, penalty, iterate.inverse_gram
+        self.multiplier = multiplier
+        self.penalty = penalty
+        self.metric = iterate.inverse_gram
         self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
 
     def updated_multiplier(self, at: Iterate) -> Array:
@@ -44,7 +46,8 @@ class _Lagrangian:
 
     def direction(self, at: Iterate, gradient: Array) -> Array:
         """The two-loop recursion, started from the inverse of 1 + μ ∇FᵀG⁻¹∇F."""
-        step, factors = -gradient, []
+        step = -gradient
+        factors = []
         for moved, changed, product in reversed(self.pairs):
             factors.append(moved @ step / product)
             step -= factors[-1] * changed
@@ -56,11 +59,15 @@ class _Lagrangian:
 
 def _line_search(search: Search, goal: Goal, function: _Lagrangian, at: Iterate, step: Array) -> Iterate | None:
     """Bisect for the Wolfe conditions. Within round-off of the value, the derivative alone decides."""
-    descent, value = function.gradient(at) @ step, function.value(at)
+    descent = function.gradient(at) @ step
+    value = function.value(at)
     if not descent < 0:
         return None
     longest = goal.stride * at.length / norm(step) if at.length else 1.0
-    low, high, length, found = 0.0, np.inf, min(1.0, longest), None
+    low = 0.0
+    high = np.inf
+    length = min(1.0, longest)
+    found = None
     for _ in range(_TRIALS):
         try:
             trial = search.evaluate(goal, at.path.variables + length * step)
@@ -85,7 +92,8 @@ def descend(search: Search, goal: Goal, iterations: int) -> tuple[Iterate, bool]
     """Where the descent gets to, and whether it stalled there."""
     at = search.evaluate(goal, goal.start)
     function = _Lagrangian(at, at.inverse_gram @ (at.gradient @ at.path.action_gradient), _FIRST_PENALTY)
-    last_miss, stalled = np.inf, False
+    last_miss = np.inf
+    stalled = False
     for _ in range(iterations):
         if at.error <= goal.tolerance:
             break
@@ -111,7 +119,8 @@ def descend(search: Search, goal: Goal, iterations: int) -> tuple[Iterate, bool]
             function.pairs.clear()
             continue
         goal.check(trial.noise)
-        moved, changed = trial.path.variables - at.path.variables, function.gradient(trial) - gradient
+        moved = trial.path.variables - at.path.variables
+        changed = function.gradient(trial) - gradient
         if moved @ changed > 1e-10 * norm(moved) * norm(changed):
             function.pairs.append((moved, changed, moved @ changed))
         at = trial

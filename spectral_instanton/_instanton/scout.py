@@ -43,9 +43,11 @@ _LEAST_PROGRESS_OF_A_FIELD = 0.6
 SAMPLES = 192
 GUESSES = 16
 # The range of their strengths in each direction, relative to the length of a noise that gets there.
-_WEAKEST, _STRONGEST = 0.1, 0.8
+_WEAKEST = 0.1
+_STRONGEST = 0.8
 # Samples need steps at all times, and more of them while no minimum shows which times matter.
-_FEWEST_STEPS, _FEWEST_STEPS_UNGUIDED = 16, 64
+_FEWEST_STEPS = 16
+_FEWEST_STEPS_UNGUIDED = 64
 
 # Descents in a row that may find nothing: once minima are known to compete, and in a rugged landscape.
 PATIENCE_AMONG_RIVALS = 8
@@ -58,7 +60,8 @@ _SEVERAL = 3
 _UNEVEN_RESPONSE = 4.0
 
 # The longest step of a descent, relative to the noise: where it must keep to a narrow valley, and elsewhere.
-_SHORT_STRIDE, _LONG_STRIDE = 0.2, 0.5
+_SHORT_STRIDE = 0.2
+_LONG_STRIDE = 0.5
 # A descent is given up at this distance from a known minimum.
 _ARRIVED = 0.12
 # Beyond this eigenvalue minima lie in a flat valley, and those within this share of the action are all one.
@@ -212,7 +215,9 @@ class Scout:
         """Where no minimum is known: a strength at which a tenth of the paths go as far as the target, or blow up."""
         noises = self._random.standard_normal((24, level.steps * level.rank))
         line = np.abs(self._target - self._origin.target)
-        too_weak, strong_enough, strength = 0.0, math.inf, 1.0
+        too_weak = 0.0
+        strong_enough = math.inf
+        strength = 1.0
         for _ in range(80):
             moved = np.abs(self._values(level, strength * noises) - self._origin.target)
             fall_short = (moved < line)[:, line > 0].all(axis=1)

@@ -72,10 +72,14 @@ class Iterate:
     """
 
     def __init__(self, path: Path, target: Array) -> None:
-        self.path, self.target, self.noise, self.level = path, target, path.noise, path.discrete.level
+        self.path = path
+        self.target = target
+        self.noise = path.noise
+        self.level = path.discrete.level
         if not path.finite:
             raise blow_up(self.level)
-        self.gradient, self.miss = path.gradient, target - path.value
+        self.gradient = path.gradient
+        self.miss = target - path.value
         self.gram = self.gradient @ self.gradient.T
         variances = self.gram.diagonal().tolist()
         if not all(variance < 1e250 for variance in variances):
@@ -148,7 +152,9 @@ class Search:
     """Evaluates iterates on any mesh and grid of one problem, counts the work, and offers checkpoints."""
 
     def __init__(self, level: Level, options: SearchOptions, monitor: Monitor = UNWATCHED) -> None:
-        self.level, self.options, self.monitor = level, options, monitor
+        self.level = level
+        self.options = options
+        self.monitor = monitor
         self.gradients = self.iterations = 0
         # Only the main branch is worth resuming: a side search could replace it with a worse one.
         self.on_main_branch = False

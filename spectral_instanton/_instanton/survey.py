@@ -33,7 +33,8 @@ UNSEARCHED = not_checked("competitors", "no survey")
 # The targets at which minima are sought.
 _PROBES = 8
 # Every branch is solved at every target. Beyond the smaller number, only those are added that matter where they are.
-_MOST_SPARE_BRANCHES, _MOST_BRANCHES = 24, 128
+_MOST_SPARE_BRANCHES = 24
+_MOST_BRANCHES = 128
 # A survey aims at this share of the estimated time of its sweep, but may always take the least budget, in seconds.
 _SHARE_OF_THE_SWEEP = 1 / 3
 _LEAST_BUDGET = 4.0
@@ -41,7 +42,8 @@ _LEAST_BUDGET = 4.0
 _OVERTIME = 2.0
 _MOST_BUDGET = 30.0
 # Descents in a row that may find nothing while no rival is known: at the first few targets, and at the others.
-_FIRST_PATIENCE, _LATER_PATIENCE = 3, 1
+_FIRST_PATIENCE = 3
+_LATER_PATIENCE = 1
 _FIRST_PROBES = 3
 # Gradients in a probe that finds nothing: on the way out, and in its descents.
 _GRADIENTS_IN_A_PROBE = 100

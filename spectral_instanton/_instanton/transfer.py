@@ -18,7 +18,8 @@ def moved(
     instanton: Instanton, level: Level, search: Search | None = None, tolerance: float | None = None
 ) -> Instanton:
     """The stationary point nearby, with its own action and slope. What kind of point it is, is not tested again."""
-    search, start = search or Search(level, SearchOptions()), as_waypoint(instanton)
+    search = search or Search(level, SearchOptions())
+    start = as_waypoint(instanton)
     with numerical_failures("not-converged"):
         if instanton.track is None and (instanton.status != "free-time" or level.planner.slabs > 1):
             try:

@@ -20,7 +20,8 @@ from .candidates import SYMMETRY_TOLERANCE, chained, on_whole_grid, transformed
 # shows as up to 2 % of the observable's scale.
 _FLUCTUATION = 0.2
 # A fluctuation that blows the path up is shrunk by this factor, so many times at most.
-_SHRINKING, _MOST_SHRINKINGS = 4, 8
+_SHRINKING = 4
+_MOST_SHRINKINGS = 8
 # The phases that its three cosines gain over the duration, in no simple ratio.
 _PHASES = (0.0, 3.0, 11.0)
 # What round-off leaves uncertain of a state, relative to its size.

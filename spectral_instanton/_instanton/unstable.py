@@ -27,7 +27,8 @@ _SENSITIVE = failure(
 
 def _even(start: Waypoint) -> Level:
     """With automatic steps, even ones like those in which the noise acts. The path may move to any other time."""
-    level, mesh = start.level, start.level.mesh
+    level = start.level
+    mesh = start.level.mesh
     if not level.accuracy.auto_steps:
         return level
     power = (start.noise.reshape(mesh.steps, -1) ** 2).sum(axis=1)
@@ -37,7 +38,8 @@ def _even(start: Waypoint) -> Level:
 
 def _stretched(search: Search, course: Course) -> Course:
     """The same way, taken over the whole time. A descent would take long to move a crossing that far."""
-    mesh, discrete = course.level.mesh, search.discrete(course.level)
+    mesh = course.level.mesh
+    discrete = search.discrete(course.level)
     free = discrete.states(np.zeros(discrete.noise_size), range(mesh.steps + 1))
     away = np.linalg.norm((course.states - free) / field_sizes(discrete, course.states, 0), axis=1)
     factor = -mesh.times[np.argmax(away > 0.02 * away.max()) - 1] / mesh.duration
@@ -50,7 +52,8 @@ def _growth(search: Search, course: Course) -> float:
 
 
 def _descent(search: Search, course: Course, target: Array) -> Iterate | None:
-    discrete, budget = search.discrete(course.level), search.options.max_iterations
+    discrete = search.discrete(course.level)
+    budget = search.options.max_iterations
     # A start that has a symmetry would keep it.
     kick = 0.01 * norm(course.noise) * random_start(discrete, (search.options.seed, 2**29))
     start = course._replace(noise=course.noise + discrete.by_step(kick))
@@ -75,7 +78,8 @@ def descent_under_feedback(search: Search, start: Waypoint, target: Array) -> It
     if not start.noise.any() or not start.level.model.noise.rank or start.level.planner.slabs > 1:
         return None
     with contextlib.suppress(ComputationError):
-        course, level = driven_by(search.discrete(start.level), start.noise), _even(start)
+        course = driven_by(search.discrete(start.level), start.noise)
+        level = _even(start)
         for _ in range(3 if level.accuracy.auto_steps and np.isfinite(course.states).all() else 1):
             with contextlib.suppress(ComputationError):
                 return _descent(search, course.on(level), target)

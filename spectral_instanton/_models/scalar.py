@@ -62,10 +62,8 @@ def kuramoto_sivashinsky(points: Points = 64, hyperviscosity: float = 1.0, lengt
 
     The other arguments are those of `Grid`.
     """
-    text, parameters = (
-        "dt(u) + u*dx(u) + dx(u, 2) + mu*dx(u, 4) = eta",
-        {"mu": positive("hyperviscosity", hyperviscosity)},
-    )
+    text = "dt(u) + u*dx(u) + dx(u, 2) + mu*dx(u, 4) = eta"
+    parameters = {"mu": positive("hyperviscosity", hyperviscosity)}
     return equations(text, points=points, dimension=1, length=length, parameters=parameters)
 
 
@@ -98,7 +96,8 @@ def allen_cahn(
 
     The other arguments are those of `Grid`.
     """
-    nu, rate = non_negative("diffusivity", diffusivity), real("growth", growth)
+    nu = non_negative("diffusivity", diffusivity)
+    rate = real("growth", growth)
     grid = Grid(points, dimension=dimension, length=length)
     return SPDE(grid, linear=lambda k: nu * np.sum(np.atleast_2d(k) ** 2, axis=0) - rate, pointwise=lambda u: u**3)
 

@@ -24,12 +24,14 @@ _DECADES = 30
 _MOST_INTERVALS = 6
 # From an axis down to its label, past one line of tick labels.
 _LABEL_INCHES = 0.3
-_DENSITY, _CIRCLES = "probability density ρ(a)", {"fmt": "o", "ms": 3, "mfc": "none", "lw": 0.7}
+_DENSITY = "probability density ρ(a)"
+_CIRCLES = {"fmt": "o", "ms": 3, "mfc": "none", "lw": 0.7}
 
 
 def new_figure(columns: int = 1, rows: int = 1, **options: Any) -> tuple[Figure, Any]:
     """With fixed margins: a layout engine would draw everything twice."""
-    width, height = 1.2 + 4.2 * columns, 1.2 + 2.8 * rows
+    width = 1.2 + 4.2 * columns
+    height = 1.2 + 2.8 * rows
     margins = {"left": 0.9 / width, "right": 1 - 0.25 / width, "bottom": 0.6 / height, "top": 1 - 0.6 / height}
     figure = Figure((width, height), dpi=110)
     panels = figure.subplots(rows, columns, gridspec_kw=margins | {"wspace": 0.3, "hspace": 0.06}, **options)
@@ -141,7 +143,8 @@ def _sample_places(results: Results, rows: list[Row]) -> Array:
 def sampling_figure(results: Results, rows: list[Row], path: Path) -> None:
     """Samples over theory, and their ratio."""
     figure, (upper, lower) = new_figure(1, 2, sharex=True, height_ratios=(2, 1))
-    sampled, spans = [], []
+    sampled = []
+    spans = []
     for index, noise in enumerate(dict.fromkeys(row["noise"] for row in rows)):
         own = [row for row in rows if row["noise"] == noise]
         value, error, theory = (
@@ -172,7 +175,8 @@ def moments_figure(rows: list[Row], path: Path) -> None:
         for source, marker in (("instantons", "o-"), ("direct", "s"), ("mixture", "D")):
             own = sorted((row for row in rows if row["source"] == source), key=lambda row: row["noise"])
             if own:
-                noise, values = np.log10([row["noise"] for row in own]), np.array([row[name] for row in own])
+                noise = np.log10([row["noise"] for row in own])
+                values = np.array([row[name] for row in own])
                 errors = [row.get(f"{name}_error", 0) for row in own]
                 axes.errorbar(noise, values, errors, fmt=marker, ms=4, label=source)
                 doubted = [bool(row["warnings"]) for row in own]

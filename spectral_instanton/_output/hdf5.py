@@ -135,7 +135,8 @@ def _write_paths(file: h5py.File, root: Group, axis: str, results: Results) -> N
             arrays = on_grid(arrays, grid_shape(widest)) | {"grid": np.array(grid_shape(arrays))}
         if "labels" in arrays and "labels" not in file:
             root.put("labels", ("direction", "label"), arrays["labels"])
-            file.attrs["xi_duration"], labels = arrays["xi_duration"], arrays["labels"]
+            file.attrs["xi_duration"] = arrays["xi_duration"]
+            labels = arrays["labels"]
         common = (*_COMMON, "labels") if np.array_equal(arrays.get("labels", ()), labels) else _COMMON
         for name, dataset in fields.items():
             if name in arrays:
@@ -169,7 +170,8 @@ def tallies_in(file: h5py.File) -> list[tuple[dict[str, Any], float]]:
 
 def write_results(file: h5py.File, results: Results, tables: dict[str, list[Row]], provenance: dict[str, Any]) -> None:
     stamp(file, results.settings, provenance)
-    root, axis = Group(file), "target" if results.target.ndim == 1 else "point"
+    root = Group(file)
+    axis = "target" if results.target.ndim == 1 else "point"
     if axis == "target":
         root.axis("target", results.target)
     root.table(axis, [record_of(point) for point in results])
@@ -285,7 +287,8 @@ def from_tally(tally: dict[str, Any], noise: float) -> Histogram | Distribution 
 
 
 def read_points(file: h5py.File, path: Path) -> Results:
-    columns, points = {name: read_values(file[name]) for name in (*SUMMARY_FIELDS, "findings") if name in file}, []
+    columns = {name: read_values(file[name]) for name in (*SUMMARY_FIELDS, "findings") if name in file}
+    points = []
     for index, branches in enumerate(file["branches"][()]):
         summary = {name: values[index] for name, values in columns.items()}
         summary = {name: value.item() if isinstance(value, np.generic) else value for name, value in summary.items()}

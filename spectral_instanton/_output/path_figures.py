@@ -67,12 +67,16 @@ def _draw_history(panels: Any, arrays: dict[str, Array]) -> None:
 
 def _draw_final_plane(panels: Any, arrays: dict[str, Array]) -> None:
     """In three dimensions a plane that shows the gap between any walls, as close to the origin as the grid allows."""
-    names, final, coordinates = names_of(arrays), _components(arrays, "u")[-1], axes_of(arrays)
-    shown, place = list(range(len(coordinates))), ""
+    names = names_of(arrays)
+    final = _components(arrays, "u")[-1]
+    coordinates = axes_of(arrays)
+    shown = list(range(len(coordinates)))
+    place = ""
     if len(shown) == 3:
         cut = shown.pop(2 if has_walls(coordinates[1]) else 1)
         index = int(np.abs(coordinates[cut]).argmin())
-        final, place = final.take(index, 1 + cut), f", {AXES[cut]} = {coordinates[cut][index]:.3g}"
+        final = final.take(index, 1 + cut)
+        place = f", {AXES[cut]} = {coordinates[cut][index]:.3g}"
     (columns, horizontal), (rows, vertical) = (as_shown(coordinates[axis]) for axis in shown)
     for axes, name, field in zip(panels[: panels_of(arrays)], names, final, strict=False):
         alike = [other.split("[")[0] == name.split("[")[0] for other in names]
@@ -99,7 +103,8 @@ def instanton_figure(point: Point, noise: float, path: Path) -> None:
 
 def _along_x(field: Array) -> Iterator[tuple[Array, Array]]:
     """Mode numbers and coefficients of the real transform along the first axis, a few at a time."""
-    rows, numbers = field.reshape(len(field), -1), np.arange(len(field) // 2 + 1)
+    rows = field.reshape(len(field), -1)
+    numbers = np.arange(len(field) // 2 + 1)
     for some in stretches(len(numbers), rows.shape[1]):
         parts = (rows[:, columns] for columns in stretches(rows.shape[1], len(rows)))
         spectrum = np.hstack([np.fft.rfft(part, axis=0, norm="forward")[some].copy() for part in parts])
@@ -111,7 +116,8 @@ def energy_spectrum(fields: Array, lengths: list[float]) -> Array:
 
     The shells sum to the mean of |u|²/2.
     """
-    shape, energies = fields.shape[1:], []
+    shape = fields.shape[1:]
+    energies = []
     axes = [np.fft.fftfreq(n, 1 / n) * min(lengths) / length for n, length in zip(shape, lengths, strict=True)]
     across = sum((j**2 for j in np.meshgrid(*axes[1:], indexing="ij", sparse=True)), np.zeros(shape[1:]))
     count = int(np.sqrt(across.max() + (axes[0] ** 2).max())) + 2
@@ -140,14 +146,16 @@ def _spectra(fields: Array, grid: Grid) -> dict[tuple[str, str], tuple[Array, Ar
     by_degree = (coefficients**2).reshape(len(fields), count, -1).mean(axis=2).sum(axis=0) / 2
     spectra = {("degree across the walls", "energy in the polynomial"): (np.arange(count), by_degree)}
     if grid.periodic:
-        planes, lengths = coefficients.reshape(-1, *coefficients.shape[2:]), [grid.lengths[i] for i in grid.periodic]
+        planes = coefficients.reshape(-1, *coefficients.shape[2:])
+        lengths = [grid.lengths[i] for i in grid.periodic]
         spectra["k along the walls", "energy in the shell"] = _in_shells(planes, lengths)
     return spectra
 
 
 def spectrum_figure(point: Point, path: Path) -> None:
     arrays = point.arrays
-    u, grid = _components(arrays, "u"), grid_of(arrays)
+    u = _components(arrays, "u")
+    grid = grid_of(arrays)
     by_time = {arrays["time"][index]: _spectra(u[index], grid) for index in sorted({len(u) // 2, len(u) - 1})}
     labels = list(next(iter(by_time.values())))
     figure, panels = new_figure(len(labels))

@@ -22,7 +22,8 @@ class PowerLocator(Locator):
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
         low, high = sorted((vmin, vmax))
-        first, last = math.floor(low), math.floor(high)
+        first = math.floor(low)
+        last = math.floor(high)
         if last - math.ceil(low) + 1 >= _FEWEST_TICKS:
             ticks = np.asarray(MaxNLocator(_MOST_INTERVALS, steps=[1, 2, 5, 10], integer=True).tick_values(low, high))
             return ticks[(low <= ticks) & (ticks <= high)]

@@ -43,7 +43,9 @@ def _cells(values: list[Any]) -> list[str]:
 
 def write_csv(path: Path, rows: Iterable[Row]) -> None:
     """Arrays become the columns name_0, name_1, …"""
-    listed, columns, text = list(rows), {}, io.StringIO()
+    listed = list(rows)
+    columns = {}
+    text = io.StringIO()
     for name in dict.fromkeys(itertools.chain.from_iterable(listed)):
         values = [row.get(name) for row in listed]
         lengths = {len(value) if isinstance(value, np.ndarray) else 0 for value in values if value is not None}

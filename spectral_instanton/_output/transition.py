@@ -22,7 +22,8 @@ from .fields import AXES, axes_of
 from .hdf5 import Group, field_axes, new_file, read_values, stamp, tallies_in, write_tallies
 from .tables import Row, write_csv
 
-TABLES, FIGURES = ("transition.csv", "rates.csv"), ("path.png", "arrhenius.png")
+TABLES = ("transition.csv", "rates.csv")
+FIGURES = ("path.png", "arrhenius.png")
 # What only some results have, with its axes.
 _FURTHER_ARRAYS = {
     "routes": ("route_node", "route_column"),
@@ -55,7 +56,8 @@ def write_transition(result: Transition, directory: Path, name: str, provenance:
         write_csv(directory / "verify.csv", [check_row(check) for check in checks])
     with new_file(directory / name) as file:
         stamp(file, result.settings, provenance | {"kind": "transition"})
-        root, arrays = Group(file), result.arrays
+        root = Group(file)
+        arrays = result.arrays
         for key, value in record_of(result).items():
             root.put(key, (), "\n".join(value) if isinstance(value, list) else value)
         root.put("channels", ("channel", "channel_column"), result.channels)

@@ -123,7 +123,8 @@ def save(
     """
     strengths = results.noise or [1.0] if noise is None else np.ravel(noise).tolist()
     strengths = [checks.positive("noise", value) for value in strengths]
-    place, measured = Path(directory).expanduser(), [*results.samples, *samples]
+    place = Path(directory).expanduser()
+    measured = [*results.samples, *samples]
     whole = (
         dataclasses.replace(results, noise=strengths, samples=measured)
         if isinstance(results, Transition)

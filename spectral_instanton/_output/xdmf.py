@@ -66,7 +66,9 @@ def write_xdmf(directory: Path, results: Results) -> None:
     dimension = int(layout.get("dimension", 0))
     if dimension < 2:
         return
-    root, axes, flat = Element("Xdmf", Version="3.0"), axes_of(layout), 3 - dimension
+    root = Element("Xdmf", Version="3.0")
+    axes = axes_of(layout)
+    flat = 3 - dimension
     orders = [as_shown(axis)[0] for axis in axes] + [np.arange(1)] * flat
     series = SubElement(SubElement(root, "Domain"), "Grid", GridType="Collection", CollectionType="Temporal")
     grids = []

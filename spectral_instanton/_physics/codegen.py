@@ -18,7 +18,8 @@ from .tracing import Trace
 
 KERNELS = ("value", "tangent", "adjoint", "hessian")
 _ARRAYS = ("source", "target", "base", "weight", "parameter")
-_REAL, _INDEX = ir.DoubleType(), ir.IntType(64)
+_REAL = ir.DoubleType()
+_INDEX = ir.IntType(64)
 _SIGNATURE = ir.FunctionType(ir.VoidType(), [_REAL.as_pointer()] * len(_ARRAYS) + [_INDEX] * 2)
 # LLVM's time grows faster than the length of a function, so long ones are cut into parts of about this many nodes.
 _PART = 150
@@ -26,7 +27,9 @@ _PART = 150
 
 def _derivatives(trace: Trace) -> tuple[Graph, dict[str, tuple[list[Node], int]]]:
     """For each kernel, its results and the number of values in a row of its source."""
-    graph, inputs, outputs = Graph(), trace.inputs, len(trace.outputs)
+    graph = Graph()
+    inputs = trace.inputs
+    outputs = len(trace.outputs)
     u, v, w = ([graph.leaf(name, i) for i in range(max(inputs, outputs))] for name in ("base", "source", "weight"))
     value = graph.copy_from(
         trace.graph,
@@ -44,7 +47,8 @@ def _derivatives(trace: Trace) -> tuple[Graph, dict[str, tuple[list[Node], int]]
 
 def _parts(graph: Graph, results: Sequence[Node]) -> Iterator[range]:
     """Stretches of the results. One ends when it has grown by `_PART` nodes, or doubled, since its first."""
-    start, first = 0, 0
+    start = 0
+    first = 0
     nodes: set[Node] = set()
     for index, result in enumerate(results):
         pending = [result]
@@ -55,7 +59,9 @@ def _parts(graph: Graph, results: Sequence[Node]) -> Iterator[range]:
         first = first or len(nodes)
         if len(nodes) + index - start > first + max(_PART, first) or index == len(results) - 1:
             yield range(start, index + 1)
-            start, first, nodes = index + 1, 0, set()
+            start = index + 1
+            first = 0
+            nodes = set()
 
 
 def _library_call(builder: Any, name: str, *arguments: Any) -> Any:
@@ -105,7 +111,8 @@ def _emit(
     The parameters are the time, the `constants`, and the given fields.
     """
     builder = ir.IRBuilder(function.append_basic_block())
-    arrays, (rows, points) = dict(zip(_ARRAYS, function.args, strict=False)), function.args[-2:]
+    arrays = dict(zip(_ARRAYS, function.args, strict=False))
+    rows, points = function.args[-2:]
     for array in arrays.values():
         array.add_attribute("noalias")
     with contextlib.ExitStack() as loops:
@@ -142,7 +149,8 @@ def add_kernels(module: Any, trace: Trace, on_grid: bool) -> None:
     graph, kernels = _derivatives(without_overflow(trace))
     for kernel, (results, width) in kernels.items():
         whole = ir.Function(module, _SIGNATURE, f"{module.name}_{kernel}")
-        builder, parts = ir.IRBuilder(whole.append_basic_block()), list(_parts(graph, results))
+        builder = ir.IRBuilder(whole.append_basic_block())
+        parts = list(_parts(graph, results))
         for part in parts:
             function = ir.Function(module, _SIGNATURE, f"{whole.name}_{part.start}")
             function.linkage = "internal"

@@ -9,7 +9,8 @@ from .tracing import Trace
 
 _PERIODIC = ("sin", "cos", "tan")
 # Times at which a coefficient is looked at, and how often the stretch about its largest value is then looked at again.
-_TIMES, _ZOOMS = 1025, 3
+_TIMES = 1025
+_ZOOMS = 3
 # A zoom narrows the stretch 500-fold. A pole grows by more than this with each, and a resolved pulse does not.
 _GROWTH_OF_A_POLE = 3
 
@@ -21,8 +22,11 @@ def _coefficients(trace: Trace, kind: str) -> list[Node]:
     """
     graph = trace.graph
     nodes = graph.ancestors(trace.outputs)
-    of_the_state, of_the_kind = graph.dependents(nodes, ("source",)), graph.dependents(nodes, (kind,))
-    found, seen, pending = [], set(), list(trace.outputs)
+    of_the_state = graph.dependents(nodes, ("source",))
+    of_the_kind = graph.dependents(nodes, (kind,))
+    found = []
+    seen = set()
+    pending = list(trace.outputs)
     while pending:
         if (node := pending.pop()) in of_the_kind and node not in seen:
             seen.add(node)
@@ -50,7 +54,9 @@ def coefficient_fields(trace: Trace, given: Array) -> Array:
 
 
 def _undefined_time(trace: Trace, node: Node, at_a_point: Array, duration: float) -> float | None:
-    start, stop, peaks = -duration, 0.0, []
+    start = -duration
+    stop = 0.0
+    peaks = []
     for _ in range(1 + _ZOOMS):
         times = np.linspace(start, stop, _TIMES)
         sizes = np.abs(_evaluated(trace, [node], at_a_point, times)[0])
@@ -58,7 +64,8 @@ def _undefined_time(trace: Trace, node: Node, at_a_point: Array, duration: float
             return float(times[np.isfinite(sizes).argmin()])
         highest = int(sizes.argmax())
         peaks.append(sizes[highest])
-        start, stop = times[max(highest - 1, 0)], times[min(highest + 1, _TIMES - 1)]
+        start = times[max(highest - 1, 0)]
+        stop = times[min(highest + 1, _TIMES - 1)]
     return float(start) if peaks[-1] > _GROWTH_OF_A_POLE * peaks[-3] else None
 
 

@@ -88,7 +88,8 @@ class Equation(checks.Fixed):
     form: Form
 
     def __repr__(self) -> str:
-        text, grid = self.form.text, getattr(self.form.space, "grid", None)
+        text = self.form.text
+        grid = getattr(self.form.space, "grid", None)
         lines = [*text.equations[:4], *["…"] * (len(text.equations) > 4)] if text else []
         numbers = [
             f"{name}={value:g}" for name, value in (text.parameters if text else {}).items() if isinstance(value, float)
@@ -140,7 +141,8 @@ def equation_of(kind: type[Equation], form: Form) -> Any:
 def _gridless(
     pointwise: Any, linear: ArrayLike, observables: dict[str, Any] | None, symmetries: Sequence[ArrayLike]
 ) -> Form:
-    size, rates = pointwise.inputs, finite_array("linear", linear)
+    size = pointwise.inputs
+    rates = finite_array("linear", linear)
     if rates.shape not in ((), (size,), (size, size)):
         raise InputError(f"linear must be one number, {size} or a matrix, not of shape {rates.shape}")
     if pointwise.outputs != size:

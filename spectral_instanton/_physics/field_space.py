@@ -97,10 +97,8 @@ class FieldSpace(GridSpace):
         """(components, amplitudes, modes), or a last axis of 1 where it is the same for all modes."""
         if self.components == self.fields:
             return np.eye(self.fields)[:, :, None]
-        basis, across = (
-            np.zeros((self.components, self.amplitudes, self.modes.count), complex),
-            _polarisations(self.modes.wavevectors),
-        )
+        basis = np.zeros((self.components, self.amplitudes, self.modes.count), complex)
+        across = _polarisations(self.modes.wavevectors)
         for field, (stop, width) in enumerate(zip(np.cumsum(self.widths), self.widths, strict=True)):
             basis[stop - width : stop, self.owners == field] = across if width > 1 else 1
         return basis
@@ -176,7 +174,8 @@ class FieldSpace(GridSpace):
     def to_state(self, values: Any, time: float = 0.0) -> Array:
         coefficients = self._coefficients_of(self.sampled(values))
         state = self._from_coefficients(coefficients)
-        rest, starts = coefficients - self._to_coefficients(state), self.first_components
+        rest = coefficients - self._to_coefficients(state)
+        starts = self.first_components
         squares = np.array([np.add.reduceat((np.abs(c) ** 2).sum(axis=1), starts) for c in (rest, coefficients)])
         lost, whole = np.sqrt(self.total(squares))
         if (lost > 1e-5 * whole).any():
@@ -185,7 +184,8 @@ class FieldSpace(GridSpace):
 
     def variations(self, states: ArrayLike) -> Array:
         """Of split states, only the first rank gets the values. The others get an empty array."""
-        array, modes = self.checked(states), self.modes
+        array = self.checked(states)
+        modes = self.modes
         if self.team.size == 1:
             fields = whole_values(self.grid.shape, modes.numbers, self._to_coefficients(array) / modes.weights)
         else:
@@ -260,7 +260,8 @@ class FieldSpace(GridSpace):
             (x - c + side / 2) % side - side / 2
             for x, c, side in zip(self.grid.axes, centre, self.grid.lengths, strict=True)
         ]
-        places, coefficients = np.meshgrid(*offsets, indexing="ij", sparse=True), self._to_coefficients(states)
+        places = np.meshgrid(*offsets, indexing="ij", sparse=True)
+        coefficients = self._to_coefficients(states)
         slopes = [self.variations(self._from_coefficients(1j * k * coefficients)) for k in self.modes.wavevectors]
         for i, j in itertools.combinations(range(self.dimension), 2):
             spin = np.zeros((self.dimension,) * 2)

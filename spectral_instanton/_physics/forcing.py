@@ -33,7 +33,9 @@ class Forcing(checks.Fixed, Portable):
         description: str = "",
     ) -> None:
         # `spectrum` is there if all fields are forced alike.
-        self.factorise, self.spectrum, self.tied_to_grid = factorise, spectrum, tied_to_grid
+        self.factorise = factorise
+        self.spectrum = spectrum
+        self.tied_to_grid = tied_to_grid
         self._description = description
 
     def __repr__(self) -> str:
@@ -117,7 +119,8 @@ def either_form(function: Callable[[Array], ArrayLike], wavevectors: Array) -> A
         return np.broadcast_to(np.asarray(function(lengths.copy()), float), lengths.shape)
 
     with contextlib.suppress(IndexError, ValueError):
-        plain, rolled = of_length(trial), np.roll(of_length(np.roll(trial, 2)), -2)
+        plain = of_length(trial)
+        rolled = np.roll(of_length(np.roll(trial, 2)), -2)
         constant = np.ndim(function(trial)) > 0 or np.array_equal(plain, of_length(1.1 * trial))
         if constant and np.allclose(plain, rolled, rtol=1e-9, atol=0, equal_nan=True):
             return function(k)
@@ -159,7 +162,8 @@ def mexican_hat(
     scale = np.float64(checks.positive("length", length))
 
     def shape(wavevectors: Array) -> Array:
-        k, dimension = np.linalg.norm(wavevectors, axis=0), len(wavevectors)
+        k = np.linalg.norm(wavevectors, axis=0)
+        dimension = len(wavevectors)
         with np.errstate(all="ignore"):
             return (2 * np.pi) ** (dimension / 2) * scale ** (dimension + 2) * k**2 * np.exp(-((k * scale) ** 2) / 2)
 
@@ -203,10 +207,12 @@ def tabulated(values: ArrayLike) -> Callable[[Array], Array]:
 
 def _semi_definite(matrix: Array) -> Array:
     """Itself, or the nearest such matrix if rounding explains the difference. Judged on the correlations."""
-    units, errors = np.sqrt(np.abs(matrix.diagonal())), rounding_errors(matrix)
+    units = np.sqrt(np.abs(matrix.diagonal()))
+    errors = rounding_errors(matrix)
     if (np.abs(matrix - matrix.T) > np.maximum(1e-12 * np.outer(units, units), 2 * errors)).any():
         raise InputError("the covariance must be symmetric")
-    matrix, present = (matrix + matrix.T) / 2, np.ix_(units > 0, units > 0)
+    matrix = (matrix + matrix.T) / 2
+    present = np.ix_(units > 0, units > 0)
     scales = np.outer(units, units)[present]
     lowest = np.linalg.eigvalsh(matrix[present] / scales).min(initial=0)
     explained = min(float(np.linalg.norm(2 * errors[present] / scales)), 1e-3 * len(matrix))
@@ -229,7 +235,8 @@ def covariance(matrix: ArrayLike, *, amplitude: float = 1.0) -> Forcing:
             grid, it holds χ between all pairs of components and grid points.
         amplitude: A factor on χ.
     """
-    given, amplitude = np.atleast_1d(finite_array("the covariance", matrix)), checks.positive("amplitude", amplitude)
+    given = np.atleast_1d(finite_array("the covariance", matrix))
+    amplitude = checks.positive("amplitude", amplitude)
     if given.ndim > 2 or given.shape != given.shape[:1] * given.ndim:
         raise InputError(f"the covariance must be a square matrix or its diagonal, not of shape {given.shape}")
     if not given.any():

@@ -77,7 +77,8 @@ class Graph:
         return self.mul(self.literal(-1), a)
 
     def mul(self, a: Node, b: Node) -> Node:
-        x, y = self.number(a), self.number(b)
+        x = self.number(a)
+        y = self.number(b)
         if self.zero in (a, b):
             return self.zero
         if x is not None and y is not None:
@@ -135,7 +136,8 @@ class Graph:
 
     def ancestors(self, nodes: Iterable[Node], ends: Container[Node] = ()) -> list[Node]:
         """These nodes and all that they are computed from, back to the `ends`, in order."""
-        found, pending = set(), list(nodes)
+        found = set()
+        pending = list(nodes)
         while pending:
             if (node := pending.pop()) not in found:
                 found.add(node)
@@ -167,7 +169,8 @@ class Graph:
         """The highest in the sources. What is no polynomial counts as cubic."""
         degrees: dict[Node, float] = {}
         for node in self.ancestors(nodes):
-            name, of = self.operations[node][0], [degrees[operand] for operand in self.operands(node)]
+            name = self.operations[node][0]
+            of = [degrees[operand] for operand in self.operands(node)]
             exponent = self.number(self.operations[node][2]) if name == "pow" else None
             if name in ("add", "mul") or not any(of):
                 degrees[node] = min(sum(of), 99) if name == "mul" else max(of, default=name == "source")

@@ -51,7 +51,10 @@ class GridSpace(Space, abc.ABC):
     _varying = slice(1, None)
 
     def __init__(self, grid: Grid, unknowns: list[Unknown], rotations: list[Array], degree: int) -> None:
-        self.grid, self.unknowns, self._rotations, self._degree = grid, unknowns, rotations, degree
+        self.grid = grid
+        self.unknowns = unknowns
+        self._rotations = rotations
+        self._degree = degree
         self.dimension = grid.dimension
         self.periodic = grid.periodic
         self.volume = math.prod(grid.lengths)
@@ -134,7 +137,8 @@ class GridSpace(Space, abc.ABC):
 
     def _fourier_coefficients(self, fields: Array) -> Array:
         """From values of any resolution, with the periodic axes last."""
-        axes, numbers = range(-len(self.periodic), 0), self.modes.numbers
+        axes = range(-len(self.periodic), 0)
+        numbers = self.modes.numbers
         shape = np.array([fields.shape[axis] for axis in axes])[:, None]
         spectrum = np.fft.rfftn(fields, axes=axes, norm="forward")
         present = (2 * np.abs(numbers) < shape).all(axis=0)
@@ -271,7 +275,8 @@ class GridSpace(Space, abc.ABC):
 
     def _move(self, matrix: Array, signs: Array, centre: Array, shift: Array, states: Array) -> Array:
         """u(x) → signs · u(Rᵀ(x + shift − centre) + centre), in angles of the periodic axes. R also turns vectors."""
-        numbers, along = self.modes.numbers, matrix[np.ix_(self.periodic, self.periodic)]
+        numbers = self.modes.numbers
+        along = matrix[np.ix_(self.periodic, self.periodic)]
         places, conjugated = self.modes.locate(along.T @ numbers)
         moved = self._to_coefficients(states)[..., places]
         moved.imag *= np.where(conjugated, -1, 1)
@@ -290,7 +295,8 @@ class GridSpace(Space, abc.ABC):
             np.sqrt(self.by_field(pattern**2).max(axis=1)).repeat(self.widths),
         ]
         coefficients = (fields / np.maximum(units, 1e-300)[:, None, None]).reshape(-1, self.modes.count)[:, 1:]
-        sizes, numbers = np.abs(coefficients), self.modes.numbers[:, 1:]
+        sizes = np.abs(coefficients)
+        numbers = self.modes.numbers[:, 1:]
         excited = np.flatnonzero(sizes.max(axis=0) > 1e-8)
         halves = np.pi * np.linalg.pinv(lattice_basis(numbers[:, excited].T))
         # The lowest independent modes, each of which must become real.
@@ -306,7 +312,8 @@ class GridSpace(Space, abc.ABC):
 
     def _permutations(self) -> Iterator[Array]:
         """Of periodic axes that are alike, as matrices. The identity comes first."""
-        lengths, highest = np.array(self.modes.lengths), self.modes.highest
+        lengths = np.array(self.modes.lengths)
+        highest = self.modes.highest
         for order in map(list, itertools.permutations(range(len(self.periodic)))):
             if (lengths[order] == lengths).all() and (highest[order] == highest).all():
                 matrix = np.eye(self.dimension, dtype=int)
@@ -318,7 +325,8 @@ class GridSpace(Space, abc.ABC):
     ) -> Iterator[Transformation]:
         """Changes of sign, reflections and quarter turns of the box, and the translations that keep the pattern."""
         corner = np.zeros(len(self.periodic))
-        centres, shifts = [corner], [corner]
+        centres = [corner]
+        shifts = [corner]
         if positions is not None:
             centres = [2 * np.pi * positions.mean(axis=0)[self.periodic] / self.modes.lengths]
         elif turns and self.periodic:

@@ -80,7 +80,8 @@ class _Finder:
 
     def _squared(self, node: Node) -> list[Node]:
         """What is squared in a sum of squares; nothing if the node is something else."""
-        bases, pending = [], [node]
+        bases = []
+        pending = [node]
         while pending:
             name, *operands = self.graph.operations[term := pending.pop()]
             constants = [operand for operand in operands if operand not in self._varying] if name == "mul" else []
@@ -109,7 +110,8 @@ class _Finder:
         orders = [known.get(operand, plain) for operand in graph.operands(node) if operand != graph.zero]
         if name in LEAVES or not orders:
             return plain
-        first, last = orders[0], orders[-1]
+        first = orders[0]
+        last = orders[-1]
         roughest = min(order.smoothness for order in orders)
         if name in ("add", "maximum"):
             return _Orders(min(first.vanishing, last.vanishing), roughest)
@@ -126,11 +128,13 @@ class _Finder:
         return _Orders(first.vanishing if name in (*_ODD_FUNCTIONS, "abs") else 0, roughest)
 
     def kink(self, argument: Node) -> Kink:
-        graph, kinked = self.graph, self.kinked[argument]
+        graph = self.graph
+        kinked = self.kinked[argument]
         cone = argument in kinked
         vanishing = self._squared(graph.operands(argument)[0]) if cone else [argument]
         known = {self._without_constant_factors(node): _Orders(1, math.inf) for node in vanishing}
-        affected, pending = set(), [*known, *kinked]
+        affected = set()
+        pending = [*known, *kinked]
         while pending:
             if (node := pending.pop()) not in affected:
                 affected.add(node)

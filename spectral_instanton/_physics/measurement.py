@@ -139,7 +139,8 @@ class Composition:
         return self._slopes(state) @ self._rows(state)
 
     def hessian(self, state: Array, weights: Array, columns: Array) -> Array:
-        rows, base = self._rows(state), self._arguments(state[None])[0]
+        rows = self._rows(state)
+        base = self._arguments(state[None])[0]
         result = (
             self.function.apply(
                 "hessian", self.parts[0].team.sum(columns @ rows.T)[:, :, None], base, weights[:, None]

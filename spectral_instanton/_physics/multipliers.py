@@ -55,7 +55,8 @@ def multiplier_matrix(name: str, multiplier: Any, space: GridSpace, axis: int) -
     A single entry multiplies every component. A flat list is one line along the other axis if there is
     one component, and otherwise runs over the components.
     """
-    values, components = evaluate_multiplier(name, multiplier, space), space.components
+    values = evaluate_multiplier(name, multiplier, space)
+    components = space.components
     if values.ndim == 1:
         return np.eye(components)[:, :, None] * values
     if values.ndim == 2:

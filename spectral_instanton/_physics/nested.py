@@ -36,9 +36,14 @@ class Nested:
     def __init__(self, whole: Pointwise, layers: Sequence[Layer], space: GridSpace) -> None:
         if space.team.size > 1:
             raise InputError("fields cannot be split over ranks where invlap, mean or a multiplier is nested")
-        self._whole, self._layers, self._space = whole, layers, space
-        self.trace, self.parameters, self.uses_time = whole.trace, whole.parameters, whole.uses_time
-        self.inputs, self.outputs = whole.inputs - len(layers), whole.outputs - len(layers)
+        self._whole = whole
+        self._layers = layers
+        self._space = space
+        self.trace = whole.trace
+        self.parameters = whole.parameters
+        self.uses_time = whole.uses_time
+        self.inputs = whole.inputs - len(layers)
+        self.outputs = whole.outputs - len(layers)
         depths = sorted({layer.depth for layer in layers})
         self._by_depth = [[i for i, layer in enumerate(layers) if layer.depth == depth] for depth in depths]
 
@@ -69,7 +74,8 @@ class Nested:
     @functools.cached_property
     def _factors(self) -> list[Array | None]:
         """Of each layer, on the modes of a real transform. The highest of an axis has no sign, and is left out."""
-        shape, lengths = self._space.product_shape, self._space.grid.lengths
+        shape = self._space.product_shape
+        lengths = self._space.grid.lengths
         numbers = [np.fft.fftfreq(n, 1 / n) for n in shape[:-1]] + [np.arange(shape[-1] // 2 + 1.0)]
         numbers = list(np.meshgrid(*numbers, indexing="ij"))
         signed = np.all([2 * np.abs(j) < n - 0.5 for j, n in zip(numbers, shape, strict=True)], axis=0)
@@ -124,7 +130,8 @@ class Nested:
 
     def apply(self, kernel: str, source: Array, base: Array | None = None, weight: Array | None = None) -> Array:
         """As `Pointwise.apply`."""
-        function, points = self._whole, source.shape[2]
+        function = self._whole
+        points = source.shape[2]
         if kernel == "value" or base is None:
             return function.apply("value", self.completed(source))[:, : self.outputs]
         base = self.completed(base.reshape(1, self.inputs, points))[0]

@@ -103,16 +103,19 @@ def cholesky_factor(space: Space, covariance: Array, units: Array) -> NoiseFacto
     scaled[np.abs(scaled) < NEGLIGIBLE / 10] = 0
     # Equal variances are common, and round-off must not be what decides between them.
     preference = 1 + np.sin(np.arange(1.0, len(present) + 1) ** 1.5) / 10
-    rest, rows = scaled.diagonal().copy(), np.zeros_like(scaled)
+    rest = scaled.diagonal().copy()
+    rows = np.zeros_like(scaled)
     pivots: list[int] = []
     while (rest * preference).max(initial=0) > NEGLIGIBLE * max(10, len(pivots) / 5):
-        pivot, done = int((rest * preference).argmax()), len(pivots)
+        pivot = int((rest * preference).argmax())
+        done = len(pivots)
         rows[done] = (scaled[pivot] - rows[:done, pivot] @ rows[:done]) / np.sqrt(rest[pivot])
         rows[done, pivots] = 0
         pivots.append(pivot)
         rest -= rows[done] ** 2
         rest[pivots] = 0
-    order, matrix = np.argsort(pivots), np.zeros((space.size, len(pivots)))
+    order = np.argsort(pivots)
+    matrix = np.zeros((space.size, len(pivots)))
     matrix[present] = units[present, None] * rows[order].T
     chosen = present[np.array(pivots, int)[order]]
     return NoiseFactor(space.size, chosen, np.linalg.norm(matrix, axis=0), space.labels(chosen), matrix)
@@ -126,7 +129,8 @@ def shared(factor: NoiseFactor, space: Space) -> NoiseFactor:
         raise InputError("fields cannot be split where a noise drives several of them, or a derivative of it does")
     parts = space.team.collect((space.whole_coordinates[factor.pivots], factor.scales, factor.labels))
     places, scales, labels = map(np.concatenate, zip(*parts, strict=True))
-    order, pivots = np.argsort(places), np.full(len(places), -1)
+    order = np.argsort(places)
+    pivots = np.full(len(places), -1)
     pivots[np.searchsorted(places[order], parts[space.team.rank][0])] = factor.pivots
     return NoiseFactor(factor.size, pivots, scales[order], labels[order], None, factor.drops_mean)
 
@@ -138,11 +142,13 @@ def joined(space: Space, parts: list[tuple[NoiseFactor, int, float]]) -> NoiseFa
     pivots = np.concatenate(
         [np.zeros(0, int), *(np.where(f.pivots < 0, -1, f.pivots + first) for f, first, _ in parts)]
     )
-    scales, matrix = np.concatenate([[], *(scale * factor.scales for factor, _, scale in parts)]), None
+    scales = np.concatenate([[], *(scale * factor.scales for factor, _, scale in parts)])
+    matrix = None
     if any(factor.matrix is not None for factor, *_ in parts):
         from scipy.sparse import csr_array  # slow to import
 
-        entries, column = [], 0
+        entries = []
+        column = 0
         for factor, first, scale in parts:
             rows, columns, values = factor.entries()
             entries.append((rows + first, columns + column, scale * values))
@@ -150,7 +156,8 @@ def joined(space: Space, parts: list[tuple[NoiseFactor, int, float]]) -> NoiseFa
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         matrix = csr_array((values, (rows, columns)), (space.size, len(pivots)))
     drops_mean = any(factor.drops_mean for factor, *_ in parts)
-    labels, width = space.labels(pivots[:0]), space.size // space.amplitudes
+    labels = space.labels(pivots[:0])
+    width = space.size // space.amplitudes
     for factor, first, _ in parts:
         labels = np.vstack([labels, factor.labels + first // width * np.eye(1, labels.shape[1], dtype=int)])
     return NoiseFactor(space.size, pivots, scales, labels, matrix, drops_mean)

@@ -29,14 +29,13 @@ class Noises(NamedTuple):
 
 def _by_mode(space: GridSpace, modes: Array, sigma: Array, drops_mean: bool) -> NoiseFactor:
     """The Cholesky factor of σσᵀ for each mode, where σ is (modes, coordinates, noises). It has no idle columns."""
-    lengths, owners = np.linalg.norm(sigma, axis=2), space.owners.repeat(space.parts)
+    lengths = np.linalg.norm(sigma, axis=2)
+    owners = space.owners.repeat(space.parts)
     units = np.zeros((len(modes), space.fields))
     np.maximum.at(units.T, owners, lengths.T)
-    floors, rest, lower = (
-        1e-7 * units[:, owners],
-        sigma.copy(),
-        np.zeros(lengths.shape + lengths.shape[1:]),
-    )
+    floors = 1e-7 * units[:, owners]
+    rest = sigma.copy()
+    lower = np.zeros(lengths.shape + lengths.shape[1:])
     for pivot in range(lengths.shape[1]):
         length = np.linalg.norm(rest[:, pivot], axis=1, keepdims=True)
         direction = np.where(length > floors[:, pivot, None], rest[:, pivot] / np.maximum(length, 1e-300), 0)
@@ -46,10 +45,13 @@ def _by_mode(space: GridSpace, modes: Array, sigma: Array, drops_mean: bool) -> 
     mode, *parts = np.nonzero(lower)
     if not space.largest(np.array(len(mode))):
         raise InputError("the noises reach no mode of the unknowns")
-    length, width = space.size // space.amplitudes, space.parts
+    length = space.size // space.amplitudes
+    width = space.parts
     rows, pivots = (part // width * length + width * modes[mode] + part % width for part in parts)
-    (chosen, columns), values = np.unique(pivots, return_inverse=True), lower[(mode, *parts)]
-    scales, matrix = np.sqrt(np.bincount(columns, values**2)), None
+    chosen, columns = np.unique(pivots, return_inverse=True)
+    values = lower[(mode, *parts)]
+    scales = np.sqrt(np.bincount(columns, values**2))
+    matrix = None
     if (rows != pivots).any():
         from scipy.sparse import csr_array  # slow to import
 

@@ -48,7 +48,10 @@ class Observable(Portable):
     ) -> None:
         if checks.flag("mean", mean) and at is not None:
             raise InputError("an observable is either a mean over the box or taken `at` a position, not both")
-        self._function, self._inner, self._at, self._mean = function, owned(inner), owned(at), mean
+        self._function = function
+        self._inner = owned(inner)
+        self._at = owned(at)
+        self._mean = mean
         self.label = getattr(function, "__name__", "linear") + ", mean" * bool(mean) + f", at={at!r}" * (at is not None)
 
     def __repr__(self) -> str:
@@ -140,7 +143,8 @@ def _gradient(equation: SPDE, component: int = 0, axis: int = 0, at: Any = None)
 
 
 def _strain(equation: SPDE, at: Any = None, component: int | None = None) -> Observable:
-    (first, doubts), last = _velocity(equation, "strain", component), equation.grid.dimension - 1
+    first, doubts = _velocity(equation, "strain", component)
+    last = equation.grid.dimension - 1
     return _probe(equation, lambda k: {first + last: 1j * k[last]}, at, doubts)
 
 

@@ -40,9 +40,11 @@ class Pointwise:
     hand_written = False
 
     def __init__(self, trace: Trace, on_grid: bool, smoothed_from: Kinks | None = None) -> None:
-        self.trace, self._on_grid = trace, on_grid
+        self.trace = trace
+        self._on_grid = on_grid
         self._smoothed_from = smoothed_from
-        self.inputs, self.outputs = trace.inputs, len(trace.outputs)
+        self.inputs = trace.inputs
+        self.outputs = len(trace.outputs)
         self.parameters = np.array([0.0, *trace.parameters])
         self.uses_time = ("time", 0) in trace.graph.operations
         content = repr((trace.inputs, trace.graph.operations, trace.outputs, len(trace.parameters), on_grid)).encode()
@@ -127,7 +129,8 @@ class Pointwise:
 class HandWritten:
     """Python operators on vectors, in the order of the kernels, behind the interface of `Pointwise`."""
 
-    hand_written, uses_time = True, False
+    hand_written = True
+    uses_time = False
     kinks: tuple[Kink, ...] = ()
 
     def __init__(self, size: int, operators: dict[str, Callable[..., ArrayLike]]) -> None:
@@ -135,13 +138,16 @@ class HandWritten:
             if not callable(function):
                 raise InputError(f"{name} must be a function, not {function!r}")
         self.inputs = self.outputs = size
-        self.parameters, self._operators = np.zeros(1), operators
+        self.parameters = np.zeros(1)
+        self._operators = operators
 
     def clocks(self, times: Array) -> Array:
         return np.zeros((0, len(times)))
 
     def _callback(self, name: str) -> Callback:
-        size, function, shared = self.inputs, self._operators[name], {"drift": 0, "hessian": 2}.get(name, 1)
+        size = self.inputs
+        function = self._operators[name]
+        shared = {"drift": 0, "hessian": 2}.get(name, 1)
 
         def kernel(source: int, target: int, base: int, weight: int, _: int, rows: int, _points: int) -> None:
             fixed = [view(start, size) for start in (base, weight)[:shared]]

@@ -42,7 +42,8 @@ def identity(size: int) -> Reflection:
 
 def as_reflection(transformation: Transformation, size: int, used: Array) -> Reflection | None:
     """None unless it permutes the used coordinates with signs, and is its own inverse."""
-    numbers, found = np.zeros((1, size)), identity(size)
+    numbers = np.zeros((1, size))
+    found = identity(size)
     numbers[0, used] = used + 1
     moved = transformation(numbers)[0, used]
     if np.abs(moved - np.rint(moved)).max(initial=0) > 1e-6 or not np.isin(np.abs(np.rint(moved)), used + 1).all():
@@ -75,8 +76,14 @@ class Orbits(NamedTuple):
 
 @leaf
 def _butterflies(t: Vector) -> None:
-    a, b, c, d = t[0] + t[1], t[0] - t[1], t[2] + t[3], t[2] - t[3]
-    e, f, g, h = t[4] + t[5], t[4] - t[5], t[6] + t[7], t[6] - t[7]
+    a = t[0] + t[1]
+    b = t[0] - t[1]
+    c = t[2] + t[3]
+    d = t[2] - t[3]
+    e = t[4] + t[5]
+    f = t[4] - t[5]
+    g = t[6] + t[7]
+    h = t[6] - t[7]
     a, b, c, d, e, f, g, h = a + c, b + d, a - c, b - d, e + g, f + h, e - g, f - h
     t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7] = a + e, b + f, c + g, d + h, a - e, b - f, c - g, d - h
 
@@ -84,9 +91,13 @@ def _butterflies(t: Vector) -> None:
 @inner
 def change(orbits: Orbits, source: Rows, target: Rows, back: bool) -> None:
     """To the coordinates of the sectors, or `back`."""
-    members, factors, places, t = orbits.members, orbits.factors, orbits.places, orbits.scratch
+    members = orbits.members
+    factors = orbits.factors
+    places = orbits.places
+    t = orbits.scratch
     for row in range(len(source)):
-        x, y = source[row], target[row]
+        x = source[row]
+        y = target[row]
         for orbit in range(len(members)):
             if back:
                 for i in range(8):
@@ -120,18 +131,22 @@ class Sectors:
     """
 
     def __init__(self, reflections: Sequence[Reflection], size: int) -> None:
-        self.parts, self.leaders, none = [slice(0, size)], np.arange(size), np.zeros((0, 8))
+        self.parts = [slice(0, size)]
+        self.leaders = np.arange(size)
+        none = np.zeros((0, 8))
         self.orbits = _orbits(none, none, none, np.array([0, size]))
         if not reflections:
             return
         elements = group_of([*reflections, *[identity(size)] * (MOST_REFLECTIONS - len(reflections))], size)
         orders, signs = (np.array(part).T for part in zip(*elements, strict=True))
         first = np.flatnonzero(orders.min(axis=1) == np.arange(size))
-        members, signs = orders[first], signs[first]
+        members = orders[first]
+        signs = signs[first]
         fixed = members == first[:, None]
         parities = (-1.0) ** np.bitwise_count(np.arange(8)[:, None] & np.arange(8))
         present = ((fixed * signs) @ parities != 0).T
-        places, stops = np.where(present, present.cumsum().reshape(8, -1) - 1, -1).T, present.sum(axis=1).cumsum()
+        places = np.where(present, present.cumsum().reshape(8, -1) - 1, -1).T
+        stops = present.sum(axis=1).cumsum()
         bounds = np.r_[0, stops[: 2 ** len(reflections)]]
         self.parts = [slice(int(start), int(stop)) for start, stop in itertools.pairwise(bounds)]
         self.leaders = np.broadcast_to(first, present.shape)[present]

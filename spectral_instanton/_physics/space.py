@@ -101,9 +101,12 @@ class Space:
     unknown is an amplitude with a single, real mode. `generators` are declared rotations among the amplitudes.
     """
 
-    dimension, parts, volume = 0, 1, 1.0
+    dimension = 0
+    parts = 1
+    volume = 1.0
     # Points on the longest axis, and all points at which the nonlinearity is evaluated.
-    resolution, points = 0, 1
+    resolution = 0
+    points = 1
     # Whether the resolution is left to the computation.
     automatic = False
     # The ranks that each hold a part of every state. Sums over coordinates then need `total`.
@@ -118,7 +121,8 @@ class Space:
         # The field that each amplitude belongs to. The amplitudes of one field share their unit.
         self.owners = np.arange(size)
         self.physical_shape: tuple[int, ...] = (size,)
-        self.generators, self.unknowns = generators, unknowns or [Unknown("u", size)]
+        self.generators = generators
+        self.unknowns = unknowns or [Unknown("u", size)]
 
     def total(self, partial_sums: Array) -> Array:
         return self.team.sum(np.ascontiguousarray(partial_sums, float)) if self.team.size > 1 else partial_sums
@@ -138,12 +142,11 @@ class Space:
 
     def by_name(self, values: Array) -> dict[str, Array]:
         """From physical values, as (rows, *physical_shape)."""
-        rest, named = (
-            values.reshape(len(values), -1, *self.physical_shape[len(self.physical_shape) - self.dimension :]),
-            {},
-        )
+        rest = values.reshape(len(values), -1, *self.physical_shape[len(self.physical_shape) - self.dimension :])
+        named = {}
         for unknown in self.unknowns:
-            own, rest = rest[:, : unknown.components], rest[:, unknown.components :]
+            own = rest[:, : unknown.components]
+            rest = rest[:, unknown.components :]
             own = own[:, ::2] + 1j * own[:, 1::2] if unknown.is_complex else own
             named[unknown.name] = own if unknown.entries else own[:, 0]
         return named

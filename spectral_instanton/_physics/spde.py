@@ -78,15 +78,15 @@ class FieldForm(GridForm):
         return space.on_amplitudes(inner), space.on_amplitudes(outer.conj().transpose(1, 0, 2))
 
     def multipliers(self) -> tuple[Multiplier, Multiplier]:
-        (inner, outer), collocation = self.matrices(), self.space.collocation
+        inner, outer = self.matrices()
+        collocation = self.space.collocation
         return collocation.multiplier(inner), collocation.multiplier(outer, 1 / collocation.points)
 
     def rates(self) -> tuple[Array, list[Block]]:
-        space, count = self.space, self.space.modes.count
-        matrix, owners = (
-            evaluate_multiplier("linear", self.linear, space),
-            np.arange(space.fields).repeat(space.widths),
-        )
+        space = self.space
+        count = self.space.modes.count
+        matrix = evaluate_multiplier("linear", self.linear, space)
+        owners = np.arange(space.fields).repeat(space.widths)
         if matrix.shape[:-1] not in ((), (space.components,), (space.components,) * 2):
             raise InputError(
                 f"linear must have one entry, {space.components} or a matrix, not the shape {matrix.shape[:-1]}"
@@ -100,7 +100,8 @@ class FieldForm(GridForm):
         coupled = {*owners[np.ravel(pairs).astype(int)], *owners[uneven]}
         if not coupled:
             return rates[space.owners], []
-        every, identity = np.arange(count), np.eye(space.components)[:, :, None]
+        every = np.arange(count)
+        identity = np.eye(space.components)[:, :, None]
         whole = space.real_matrices(matrix if matrix.ndim == 3 else identity * diagonal, every)
         whole = whole @ space.real_matrices(identity.repeat(count, axis=2), every).transpose(0, 2, 1)
         blocks = []

@@ -25,7 +25,8 @@ class Torus:
     """
 
     def __init__(self, space: Space) -> None:
-        self._space, modes = space, space.mode_numbers.T
+        self._space = space
+        modes = space.mode_numbers.T
         self._vectors: Array | None = None
         declared = np.zeros((space.amplitudes, 0), int)
         if space.generators:
@@ -52,7 +53,8 @@ class Torus:
 
 def lattice_basis(vectors: Array) -> Array:
     """A basis of the whole-number combinations of these rows, by Euclid's algorithm on each column."""
-    rest, basis = np.unique(vectors, axis=0), []
+    rest = np.unique(vectors, axis=0)
+    basis = []
     for column in range(vectors.shape[1]):
         while (present := np.flatnonzero(rest[:, column])).size:
             pivot = rest[present[np.abs(rest[present, column]).argmin()]].copy()

@@ -40,7 +40,8 @@ def _binary(name: str, reflected: bool = False) -> Callable[["Value", Any], Any]
     def apply(self: "Value", other: Any) -> Any:
         if not isinstance(other, Value | numbers.Real):
             return NotImplemented
-        graph, is_exponent = self.trace.graph, name == "pow" and not reflected and not isinstance(other, Value)
+        graph = self.trace.graph
+        is_exponent = name == "pow" and not reflected and not isinstance(other, Value)
         operands = [
             self.node,
             graph.literal(checks.real("an exponent", other)) if is_exponent else self.trace.node(other),
@@ -58,14 +59,21 @@ class Value:
     """Stands for a real number while a function is traced. NumPy's ufuncs look up their names on it."""
 
     def __init__(self, trace: Trace, node: Node) -> None:
-        self.trace, self.node = trace, node
+        self.trace = trace
+        self.node = node
 
-    __add__, __radd__ = _binary("add"), _binary("add", True)
-    __sub__, __rsub__ = _binary("sub"), _binary("sub", True)
-    __mul__, __rmul__ = _binary("mul"), _binary("mul", True)
-    __truediv__, __rtruediv__ = _binary("truediv"), _binary("truediv", True)
-    __pow__, __rpow__ = _binary("pow"), _binary("pow", True)
-    __neg__, __abs__ = _unary("neg"), _unary("abs")
+    __add__ = _binary("add")
+    __radd__ = _binary("add", True)
+    __sub__ = _binary("sub")
+    __rsub__ = _binary("sub", True)
+    __mul__ = _binary("mul")
+    __rmul__ = _binary("mul", True)
+    __truediv__ = _binary("truediv")
+    __rtruediv__ = _binary("truediv", True)
+    __pow__ = _binary("pow")
+    __rpow__ = _binary("pow", True)
+    __neg__ = _unary("neg")
+    __abs__ = _unary("abs")
 
     def conjugate(self) -> "Value":
         return self

@@ -53,8 +53,11 @@ class Amplitude:
 
     def __init__(self, grid: BoundedGrid, ends: Ends, parts: list[Part], twice: bool = False) -> None:
         """With `twice`, the second derivative obeys the conditions too, which the polynomials do not know."""
-        self.ends, self.parts, self._twice = ends, parts, twice
-        self._count, self._half_width = grid.polynomials, grid.half_width
+        self.ends = ends
+        self.parts = parts
+        self._twice = twice
+        self._count = grid.polynomials
+        self._half_width = grid.half_width
         self._modes = len(parts[0].factors)
         # Which of the distinct bases each Fourier mode has.
         self.choices = np.zeros(self._modes, int)
@@ -76,8 +79,10 @@ class Amplitude:
 
     @functools.cached_property
     def _tables(self) -> tuple[Array, Array]:
-        bases, count = self._bases(), self._count
-        polynomials, eigenvalues = np.zeros((len(bases), count + 1, count)), np.zeros((len(bases), count))
+        bases = self._bases()
+        count = self._count
+        polynomials = np.zeros((len(bases), count + 1, count))
+        eigenvalues = np.zeros((len(bases), count))
         for table, row, basis in zip(polynomials, eigenvalues, bases, strict=True):
             height, width = basis.polynomials.shape
             table[:height, :width] = basis.polynomials
@@ -104,7 +109,8 @@ class Amplitude:
         """
         polynomials, eigenvalues = (table[0] for table in self._tables)
         if self._twice:
-            polynomials, order = polynomials * (-eigenvalues) ** (order // 2), order % 2
+            polynomials = polynomials * (-eigenvalues) ** (order // 2)
+            order = order % 2
         return legendre.derivative(len(polynomials), order) @ polynomials
 
     def as_waves(self) -> tuple[Array, list[Array]]:
@@ -172,7 +178,8 @@ def _of_a_flow(grid: BoundedGrid, first: int, unknown: Unknown, wavevectors: Arr
     ends = ends_of(unknown.conditions[grid.periodic[0]])
     lengths = np.linalg.norm(wavevectors, axis=0)
     along = np.where(lengths > 0, wavevectors, np.eye(len(wavevectors), 1)) / np.where(lengths > 0, lengths, 1)
-    phases, wavenumbers = np.where(lengths > 0, 1j, 1), lengths * grid.half_width
+    phases = np.where(lengths > 0, 1j, 1)
+    wavenumbers = lengths * grid.half_width
     parts = [Part(first + axis, 1, phases * factors) for axis, factors in zip(grid.periodic, along, strict=True)]
     stream = StreamFunction(grid, ends, [*parts, Part(first + grid.normal, 0, wavenumbers)], wavenumbers)
     if grid.dimension == 2:
@@ -184,7 +191,8 @@ def _of_a_flow(grid: BoundedGrid, first: int, unknown: Unknown, wavevectors: Arr
 def amplitudes_of(grid: BoundedGrid, unknowns: list[Unknown], wavevectors: Array) -> list[Amplitude]:
     """Unknowns that have not even an empty list of conditions get plain polynomials."""
     amplitudes: list[Amplitude] = []
-    first, ones = 0, np.ones(wavevectors.shape[1])
+    first = 0
+    ones = np.ones(wavevectors.shape[1])
     for unknown in unknowns:
         if unknown.solenoidal:
             amplitudes += _of_a_flow(grid, first, unknown, wavevectors)

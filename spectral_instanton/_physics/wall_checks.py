@@ -34,7 +34,8 @@ def _last(count: int) -> slice:
 
 def require_conditions(grid: BoundedGrid, unknowns: list[Unknown], fields: Array, lift: Array, time: float) -> None:
     """The lift meets the conditions, so its difference from the fields must meet them with zero values."""
-    first, count = 0, fields.shape[1 + grid.normal]
+    first = 0
+    count = fields.shape[1 + grid.normal]
     at_nodes = legendre.values(legendre.lobatto(count)[0], count)
     for unknown in unknowns:
         own = slice(first, first := first + unknown.components)
@@ -59,7 +60,8 @@ def require_conditions(grid: BoundedGrid, unknowns: list[Unknown], fields: Array
 
 
 def require_solenoidal(grid: BoundedGrid, unknowns: list[Unknown], fields: Array) -> None:
-    first, count = 0, fields.shape[1 + grid.normal]
+    first = 0
+    count = fields.shape[1 + grid.normal]
     for unknown in unknowns:
         flow = fields[first : (first := first + unknown.components)]
         if not unknown.solenoidal:

@@ -25,7 +25,8 @@ class WallForm(GridForm):
     space: WallSpace
 
     def multipliers(self) -> tuple[Multiplier, Multiplier]:
-        along, products = self.space.modes.wavevectors, self.space.products
+        along = self.space.modes.wavevectors
+        products = self.space.products
         return products.inner(self.inner(along)), products.outer(self.outer(along))
 
     def matrices(self) -> tuple[Array, Array]:
@@ -48,7 +49,8 @@ class WallForm(GridForm):
 
     def rates(self) -> tuple[Array, list[Block]]:
         space = self.space
-        operator, leading = self.linear(space.modes.wavevectors), space.first_components[space.owners]
+        operator = self.linear(space.modes.wavevectors)
+        leading = space.first_components[space.owners]
         entries: dict[tuple[int, int], Array] = {}
         for target, source in itertools.product(range(space.amplitudes), repeat=2):
             factors = operator[leading[target], leading[source]]

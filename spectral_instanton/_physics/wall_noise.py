@@ -22,7 +22,10 @@ class WallNoise:
     """
 
     def __init__(self, space: GridSpace, bases: list[Amplitude], grid: BoundedGrid, used: Array) -> None:
-        self._space, self._bases, self._grid, self._used = space, bases, grid, used
+        self._space = space
+        self._bases = bases
+        self._grid = grid
+        self._used = used
         # A constant meets the conditions unless one of them weighs the value.
         self._has_constant = np.array([not any(w[0] for wall in b.ends.of_laplacian for w in wall) for b in bases])
         across = np.sqrt(np.maximum([basis.noise_eigenvalues() for basis in bases], 0))
@@ -32,7 +35,8 @@ class WallNoise:
         self.modes = NoiseModes(wavevectors, used[..., 0].ravel())
 
     def factor(self, modes: Array, variances: Array, fields: list[int], drops_mean: bool) -> NoiseFactor:
-        space, forced = self._space, np.isin(self._space.owners, fields)
+        space = self._space
+        forced = np.isin(self._space.owners, fields)
         scales = np.zeros((*self._used.shape[:-1], 1))
         scales.flat[modes] = np.sqrt(variances)
         scales = (scales * self._used * forced[:, None, None, None]).ravel()
@@ -62,7 +66,8 @@ class WallNoise:
 
     def sigma(self, names: list[str], multiplier: Array, variances: Array) -> Sigma:
         """The `multiplier` is (components, noises, wavevectors of the space)."""
-        space, operator = self._space, self._grid.by_order("an operator on a noise", multiplier)
+        space = self._space
+        operator = self._grid.by_order("an operator on a noise", multiplier)
         if operator[:, :, 1:].any():
             raise InputError(
                 "between walls, neither a derivative across them nor the mean can act on a noise. For one that "
@@ -70,7 +75,8 @@ class WallNoise:
             )
         matrix = self._on_amplitudes(names, operator[:, :, 0])
         by_amplitude = variances.reshape(len(names), space.amplitudes, -1)
-        roots, can_be_constant = np.zeros(by_amplitude[:, 0].shape), np.zeros(len(names), bool)
+        roots = np.zeros(by_amplitude[:, 0].shape)
+        can_be_constant = np.zeros(len(names), bool)
         for noise, name in enumerate(names):
             driven = np.flatnonzero(matrix[:, noise].any(axis=1))
             if len({self._bases[amplitude].ends.of_laplacian for amplitude in driven}) > 1:
@@ -89,19 +95,22 @@ class WallNoise:
 
     def in_bases(self, factor: NoiseFactor) -> NoiseFactor:
         """Under conditions such as u = u′ = 0, the basis is another than the eigenfunctions of −Δ."""
-        space, functions = self._space, [basis.noise_functions() for basis in self._bases]
+        space = self._space
+        functions = [basis.noise_functions() for basis in self._bases]
         rows, columns, values = factor.entries()
         length = space.size // space.amplitudes
         if all(functions[amplitude] is None for amplitude in np.unique(rows // length)):
             return factor
         from scipy import sparse  # slow to import
 
-        count, width = self._grid.polynomials, space.modes.count * space.parts
+        count = self._grid.polynomials
+        width = space.modes.count * space.parts
         squares = [np.eye(count) if own is None else np.pad(own, (0, count - len(own))) for own in functions]
         change = sparse.block_diag([sparse.kron(sparse.csr_array(own), sparse.eye_array(width)) for own in squares])
         matrix = sparse.csr_array(change @ sparse.csr_array((values, (rows, columns)), (space.size, factor.rank)))
         # The columns of one amplitude and Fourier mode get the rows on which they can be solved for, in their order.
-        pivots, lines = factor.pivots.copy(), factor.pivots // length * length + factor.pivots % width
+        pivots = factor.pivots.copy()
+        lines = factor.pivots // length * length + factor.pivots % width
         for line in np.unique(lines):
             own = np.flatnonzero(lines == line)
             block = squares[line // length][:, factor.pivots[own] % length // width]

@@ -26,7 +26,8 @@ class WallProducts:
     """Fields lie in memory with the axis across the walls first. An operator is (fields, components, places, modes)."""
 
     def __init__(self, grid: BoundedGrid, amplitudes: list[Amplitude], degree: int) -> None:
-        self._grid, self._amplitudes = grid, amplitudes
+        self._grid = grid
+        self._amplitudes = amplitudes
         self.nodes = grid.nodes_for(degree)
         self._planes = Collocation(grid.along_walls(), degree) if grid.periodic else None
         along = list(self._planes.shape) if self._planes else []
@@ -86,17 +87,21 @@ class WallProducts:
         factors: dict[tuple[int, int], Array] = {}
         for part in amplitude.parts:
             for place in np.flatnonzero(operator[:, part.component].any(axis=(0, 2))).tolist():
-                key, factor = (place, part.order), operator[:, part.component, place] * part.factors
+                key = (place, part.order)
+                factor = operator[:, part.component, place] * part.factors
                 if is_inner and place != MEAN_PLACE:
-                    key, factor = (0, place + part.order), factor / self._grid.half_width**place
+                    key = (0, place + part.order)
+                    factor = factor / self._grid.half_width**place
                 elif amplitude.is_stream and key == (1, 0):
                     # By parts, since nothing flows through the walls. That profile is needed anyway.
-                    key, factor = (0, 1), -factor / self._grid.half_width
+                    key = (0, 1)
+                    factor = -factor / self._grid.half_width
                 factors[key] = factors.get(key, 0) + factor
         return factors
 
     def _multiplier(self, operator: Array, profile: _Profile, scale: float) -> Multiplier:
-        count, fields = self._grid.polynomials, len(operator)
+        count = self._grid.polynomials
+        fields = len(operator)
         factors = [self._factors(operator, amplitude, profile == self._values) for amplitude in self._amplitudes]
         if self._planes is None:
             matrix = np.zeros((len(factors), count, fields, self.nodes))
@@ -104,12 +109,16 @@ class WallProducts:
                 for key, factor in own.items():
                     block += profile(amplitude, *key).T[:, None] * factor.real
             return Multiplier(fields, NO_MULTIPLIER.maps, Profiles(matrices=matrix.ravel()))
-        products, matrices, streams, filled = [], [np.zeros(0)], 0, 0
+        products = []
+        matrices = [np.zeros(0)]
+        streams = 0
+        filled = 0
         for index, (amplitude, own) in enumerate(zip(self._amplitudes, factors, strict=True)):
             streams += amplitude.is_stream
             if own:
                 matrix = np.vstack([profile(amplitude, *key) for key in own])
-                source, start = index * count * self._width, sum(map(len, matrices))
+                source = index * count * self._width
+                start = sum(map(len, matrices))
                 products.append([source, start, *matrix.shape, filled, streams * amplitude.is_stream])
                 matrices.append(matrix.ravel())
                 filled += len(matrix) * self._width

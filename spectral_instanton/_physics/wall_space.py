@@ -105,7 +105,8 @@ class WallSpace(GridSpace):
 
     def _to_coefficients(self, states: Array) -> Array:
         """As (..., components, Legendre polynomials, Fourier modes)."""
-        count, rows = self.grid.polynomials, np.ascontiguousarray(states).reshape(-1, self.size)
+        count = self.grid.polynomials
+        rows = np.ascontiguousarray(states).reshape(-1, self.size)
         values = self.blocks(rows).reshape(len(rows), *self._layout)
         result = np.zeros((len(rows), self.components, count, self.modes.count), complex)
         for index, basis in enumerate(self.bases):
@@ -116,7 +117,8 @@ class WallSpace(GridSpace):
         return result.reshape(*states.shape[:-1], *result.shape[1:])
 
     def _from_coefficients(self, coefficients: Array) -> Array:
-        count, rows = self.grid.polynomials, coefficients.reshape(-1, *coefficients.shape[-3:])
+        count = self.grid.polynomials
+        rows = coefficients.reshape(-1, *coefficients.shape[-3:])
         values = np.empty((len(rows), *self._layout), complex)
         for index, basis in enumerate(self.bases):
             own = sum(
@@ -156,7 +158,8 @@ class WallSpace(GridSpace):
         return legendre.along(matrix, profiles, -2)
 
     def _values_of(self, coefficients: Array) -> Array:
-        count, modes = self.grid.polynomials, self.modes
+        count = self.grid.polynomials
+        modes = self.modes
         profiles = legendre.along(legendre.values(legendre.lobatto(count)[0], count), coefficients, -2)
         if not self.periodic:
             return profiles[..., 0].real
@@ -169,7 +172,8 @@ class WallSpace(GridSpace):
         return np.ascontiguousarray(fields).reshape(*array.shape[:-1], *self.physical_shape)
 
     def to_physical(self, states: ArrayLike, times: ArrayLike = 0.0) -> Array:
-        fields, times = self.variations(states), np.asarray(times, float)
+        fields = self.variations(states)
+        times = np.asarray(times, float)
         if self._lift is None:
             return fields
         lifts = [self._lift(self.grid.axes, time) for time in times.ravel()]
@@ -226,8 +230,10 @@ class WallSpace(GridSpace):
         return dataclasses.replace(measurement, offset_at=offset_at)
 
     def at(self, multiplier: Array, positions: Array) -> Measurement:
-        grid, count = self.grid, self.grid.polynomials
-        operator, offsets = grid.by_order("the observable", multiplier), positions - grid.origins
+        grid = self.grid
+        count = self.grid.polynomials
+        operator = grid.by_order("the observable", multiplier)
+        offsets = positions - grid.origins
         # A mean is the same everywhere, so its position does not matter.
         is_local = operator[:, :, :MEAN_PLACE].any()
         across = grid.between_walls(positions[:, grid.normal]) if is_local else np.zeros(len(positions))
@@ -304,7 +310,8 @@ class WallSpace(GridSpace):
 
     def power_of(self, values: Any) -> tuple[GridSpace, Array]:
         """In Legendre polynomials. In the eigenfunctions, even a parabola has a long tail."""
-        fields, plain = self.sampled(values), self.scalars(self.components)
+        fields = self.sampled(values)
+        plain = self.scalars(self.components)
         sizes = np.abs(fields).reshape(self.components, -1).max(axis=1)
         units = np.maximum.reduceat(sizes, self.first_components).repeat(self.widths)
         fields[sizes < 1e3 * _ROUND_OFF * units] = 0

@@ -33,7 +33,8 @@ def join(orbits: Orbits, blocks: Rows, packed: Rows) -> None:
 @inner
 def transpose(orbits: Orbits, blocks: Rows) -> None:
     for sector in range(len(orbits.bounds) - 1):
-        first, stop = orbits.bounds[sector], orbits.bounds[sector + 1]
+        first = orbits.bounds[sector]
+        stop = orbits.bounds[sector + 1]
         for i in range(stop - first):
             for j in range(i):
                 blocks[i, first + j], blocks[j, first + i] = blocks[j, first + i], blocks[i, first + j]
@@ -45,7 +46,8 @@ class Blocks:
     """Packs and unpacks. A packed matrix has `count` rows, of which each rank of the team holds its share."""
 
     def __init__(self, sectors: Sectors, team: Team = ALONE) -> None:
-        self.sectors, self.team = sectors, team
+        self.sectors = sectors
+        self.team = team
         self.sizes = [part.stop - part.start for part in sectors.parts]
         self.count = max(self.sizes)
         self.mine = team.share(self.count)
@@ -67,7 +69,8 @@ class Blocks:
 
     def columns(self, packed: Array) -> list[Array]:
         """From this rank's rows of a packed matrix to its columns of each block."""
-        separated, found = self.sectors.separated(packed), []
+        separated = self.sectors.separated(packed)
+        found = []
         for size, part in zip(self.sizes, self.sectors.parts, strict=True):
             square = np.pad(separated[:, part], [(0, 0), (0, self.count - size)])
             found.append(self.team.to_slices(square, self.count)[:size, : len(range(size)[self.mine])])

@@ -30,7 +30,10 @@ def cost(sizes: Planner, ranks: int) -> Cost:
 
 def step_matrices(task: Task) -> tuple[Array, Array, Array]:
     """The tangent step A and SSᵀ of every step, and H at every node, as dense matrices."""
-    identity, tangents, noises, hessians = np.eye(task.discrete.size), [], [], []
+    identity = np.eye(task.discrete.size)
+    tangents = []
+    noises = []
+    hessians = []
     for steps, tape in task.expansion.stretches(0, 1):
         hessians.append(task.hessian(steps.start, identity, tape))
         tangents.append(identity.copy())
@@ -50,7 +53,9 @@ def _final_momenta(task: Task, reached: Array, ends: Array) -> Array:
     """
     a, noise, h = (matrices[:, reached][:, :, reached] for matrices in step_matrices(task))
     h *= task.mesh.spans[:, None, None]
-    steps, size, transposed = len(a), len(reached), a.transpose(0, 2, 1)
+    steps = len(a)
+    size = len(reached)
+    transposed = a.transpose(0, 2, 1)
     width = 2 * size - 1
     band = np.zeros((2 * width + 1, 2 * steps * size))
 
@@ -59,7 +64,8 @@ def _final_momenta(task: Task, reached: Array, ends: Array) -> Array:
         j = (block_rows[:, None, None] + offset) * size + np.arange(size)
         band[width + i - j, j] = blocks
 
-    even, identity = 2 * np.arange(steps), np.eye(size)
+    even = 2 * np.arange(steps)
+    identity = np.eye(size)
     place(even, 0, -(a @ noise @ transposed + noise))
     place(even, 1, identity)
     place(even[1:], -1, -a[1:])
@@ -97,7 +103,8 @@ def bvp(task: Task) -> Prefactor:
     reached = reached_coordinates(final.C)
     determinant.multiply(np.eye(len(q)) + task.time_before(steps) * task.hessian(steps, q))
     determinant.multiply(final.C[np.ix_(reached, reached)])
-    log_dirichlet, constraints = -determinant.log / 2, task.constraints[:, reached]
+    log_dirichlet = -determinant.log / 2
+    constraints = task.constraints[:, reached]
 
     kernel = scipy.linalg.null_space(constraints)
     ends = np.zeros((kernel.shape[1], len(q)))

@@ -21,7 +21,8 @@ def _drift_terms(
         row = 0
         while row < len(noises):
             held = noises[row : row + step.lanes]
-            forces, changes = work[0][: len(held)], work[1][: len(held)]
+            forces = work[0][: len(held)]
+            changes = work[1][: len(held)]
             evaluate(g, g.tangent, held, tape[n, 0], step.fields[0], forces)
             hessian(g, held, tape[n, 0], momenta[n : n + 1], step.fields, changes)
             for lane in range(len(held)):
@@ -34,7 +35,9 @@ def calculus_correction(expansion: Expansion, from_ito: bool) -> float:
 
     Stratonovich's exceeds Itô's by ½ ∫ p · Σⱼ (∇σⱼ) σⱼ dt, since his drift has ε/2 times that sum in addition.
     """
-    discrete, mesh, model = expansion.discrete, expansion.discrete.mesh, expansion.discrete.model
+    discrete = expansion.discrete
+    mesh = expansion.discrete.mesh
+    model = expansion.discrete.model
     if not model.multiplicative or from_ito == model.setting.ito:
         return 0.0
     noises = model.noise.force(np.eye(model.noise.rank))

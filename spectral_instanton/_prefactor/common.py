@@ -94,7 +94,8 @@ class Task:
 
     def __post_init__(self) -> None:
         self.breaks = [*self.nodes, *([self.pins.node] if self.pins else [])]
-        self.discrete, self.mesh = self.expansion.discrete, self.expansion.discrete.mesh
+        self.discrete = self.expansion.discrete
+        self.mesh = self.expansion.discrete.mesh
         self.multiplicative = bool(self.discrete.model.multiplicative)
         # τ at each node.
         self.spans = np.append(self.mesh.lengths, 0.0) if self.multiplicative else self.mesh.spans
@@ -148,7 +149,8 @@ class Task:
 
     def half_noise(self, step: int) -> Array:
         """The columns of S in a step, as rows."""
-        matrix, rows = self.discrete.half_noise, np.zeros((self.discrete.half_noise.rank, self.discrete.size))
+        matrix = self.discrete.half_noise
+        rows = np.zeros((self.discrete.half_noise.rank, self.discrete.size))
         np.add.at(rows, (matrix.columns, matrix.rows), self.half_noise_values(step))
         return rows
 
@@ -207,7 +209,8 @@ def take_in_end(determinant: Determinant, core: Array, curvature: Array, constra
     det U · det(∇O Q U⁻¹ ∇Oᵀ) is taken as one bordered determinant. That stays regular where U is
     singular, as it is for a quadratic observable of a linear equation.
     """
-    size, count = len(core), len(constraints)
+    size = len(core)
+    count = len(constraints)
     lengths = np.maximum(np.linalg.norm(constraints, axis=1), 1e-300)
     rows = constraints / lengths[:, None]
     scale = np.abs(core).max(initial=1e-300)

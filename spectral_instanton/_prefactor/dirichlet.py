@@ -50,9 +50,11 @@ def _matrices(instanton: Instanton) -> tuple[Array, Array, Array]:
     require_plain(level, "this cross-check")
     if size > MAX_SIZE:
         raise InputError(f"this cross-check is for at most {MAX_SIZE} unknowns, not {size}")
-    expansion, identity = expansion_of(instanton), np.eye(size)
+    expansion = expansion_of(instanton)
+    identity = np.eye(size)
     nodes = range(len(instanton.times))
-    states, momenta = expansion.discrete.states(instanton.noise, nodes), expansion.path.momenta(expansion.slope, nodes)
+    states = expansion.discrete.states(instanton.noise, nodes)
+    momenta = expansion.path.momenta(expansion.slope, nodes)
     rows = level.model.noise.force(np.eye(level.rank))
     jacobians = [problem.linearisation(u, t) @ identity for u, t in zip(states, instanton.times, strict=True)]
     hessians = [problem.hessian(u, p, t) @ identity for u, p, t in zip(states, momenta, instanton.times, strict=True)]
@@ -81,9 +83,13 @@ def block_tridiagonal(instanton: Instanton, alpha: float = 1.0) -> DirichletFact
     """
     instanton = _on_even_steps(instanton)
     chi, jacobians, hessians = _matrices(instanton)
-    inverse, dt, identity = _inverse(chi, alpha), instanton.level.mesh.lengths[0], np.eye(len(chi))
-    ahead, behind = identity + alpha * dt * jacobians, identity - (1 - alpha) * dt * jacobians
-    determinant, eliminated = Determinant(), np.zeros_like(chi)
+    inverse = _inverse(chi, alpha)
+    dt = instanton.level.mesh.lengths[0]
+    identity = np.eye(len(chi))
+    ahead = identity + alpha * dt * jacobians
+    behind = identity - (1 - alpha) * dt * jacobians
+    determinant = Determinant()
+    eliminated = np.zeros_like(chi)
     determinant.multiply(dt * chi)
     for i in range(1, len(jacobians) - 1):
         diagonal = ahead[i].T @ inverse @ ahead[i] + behind[i].T @ inverse @ behind[i] + dt**2 * hessians[i]
@@ -103,12 +109,16 @@ def gelfand_yaglom(instanton: Instanton, alpha: float = 1.0) -> DirichletFactor:
     """
     instanton = _on_even_steps(instanton)
     chi, jacobians, hessians = _matrices(instanton)
-    inverse, beta, times = _inverse(chi, alpha), 1 - alpha, instanton.times
-    jacobian, hessian = CubicSpline(times, jacobians), CubicSpline(times, hessians)
+    inverse = _inverse(chi, alpha)
+    beta = 1 - alpha
+    times = instanton.times
+    jacobian = CubicSpline(times, jacobians)
+    hessian = CubicSpline(times, hessians)
 
     def derivative(time: float, flat: Array) -> Array:
         y, rate = flat.reshape(2, *chi.shape)
-        j, dj = jacobian(time), jacobian(time, 1)
+        j = jacobian(time)
+        dj = jacobian(time, 1)
         mirrored = chi @ j.T @ inverse
         acceleration = (
             (alpha * mirrored - beta * j) @ rate
@@ -137,9 +147,11 @@ def radon_matrices(instanton: Instanton) -> tuple[Array, Array]:
     Args:
         instanton: That of a system with at most 32 unknowns and additive white noise.
     """
-    wanted, instanton = instanton.times, _on_even_steps(instanton)
+    wanted = instanton.times
+    instanton = _on_even_steps(instanton)
     chi, jacobians, hessians = _matrices(instanton)
-    times, size = instanton.times, len(chi)
+    times = instanton.times
+    size = len(chi)
     blocks = [np.block([[-j, chi], [h, j.T]]) for j, h in zip(jacobians, hessians, strict=True)]
     generator = CubicSpline(times, blocks)
     solution = solve_ivp(

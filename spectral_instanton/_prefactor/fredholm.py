@@ -23,7 +23,9 @@ from .._instanton.second_variation import constraint_gradients, unit_rows
 from .common import Prefactor, Task, not_a_minimum
 from .sources import strong_directions
 
-_BLOCK, _PROBES, _MODES = 8, 8, 16
+_BLOCK = 8
+_PROBES = 8
+_MODES = 16
 _MAX_BASIS = 4000
 
 
@@ -45,15 +47,15 @@ def _shared(task: Task, function: Callable[[Array], Array], rows: Array) -> Arra
 
 def _diagonal(task: Task, step: int, among: Any) -> float:
     """The trace of slope·∇²F over some directions of one step. Those of different sectors add, so they go together."""
-    discrete, total, sectors = task.discrete, np.zeros(1), task.parities.noise
+    discrete = task.discrete
+    total = np.zeros(1)
+    sectors = task.parities.noise
     places = [part.start + np.flatnonzero(np.isin(sectors.leaders[part], among)) for part in sectors.parts]
     mine = np.arange(max(map(len, places)))[task.team.share(max(map(len, places)))]
     for start in range(0, len(mine), _BLOCK):
         rows = mine[start : start + _BLOCK]
-        directions, impulses = (
-            np.zeros((len(rows), discrete.rank)),
-            np.zeros((len(rows), discrete.steps, discrete.rank)),
-        )
+        directions = np.zeros((len(rows), discrete.rank))
+        impulses = np.zeros((len(rows), discrete.steps, discrete.rank))
         for own in places:
             directions[np.flatnonzero(rows < len(own)), own[rows[rows < len(own)]]] = 1
         impulses[:, step] = sectors.joined(directions)
@@ -63,7 +65,8 @@ def _diagonal(task: Task, step: int, among: Any) -> float:
 
 def _trace(task: Task, tolerance: float) -> tuple[float, float]:
     """tr(slope·∇²F) and its error. The diagonal is smooth in time, so nested Chebyshev points sample it."""
-    steps, name = task.mesh.steps, task.name + "-trace"
+    steps = task.mesh.steps
+    name = task.name + "-trace"
     # The diagonal falls with the variance, and grows at most as a low power of the wavenumber.
     strong = strong_directions(task.discrete.model, 1e-4 * min(tolerance, 1e-2))
     saved = task.monitor.recall(name) or {"steps": [], "values": []}
@@ -72,7 +75,9 @@ def _trace(task: Task, tolerance: float) -> tuple[float, float]:
     def snapshot() -> dict[str, Array]:
         return {"steps": np.array(list(known)), "values": np.array(list(known.values()))}
 
-    previous, intervals, places = math.inf, 4, np.linspace(-1, 1, steps)
+    previous = math.inf
+    intervals = 4
+    places = np.linspace(-1, 1, steps)
     while True:
         nodes = np.unique(np.rint((steps - 1) * (1 - np.cos(np.pi * np.arange(intervals + 1) / intervals)) / 2))
         # Once the points crowd onto neighbouring steps, only a lower degree is stable.
@@ -87,13 +92,15 @@ def _trace(task: Task, tolerance: float) -> tuple[float, float]:
         values = [known[int(node)] for node in nodes]
         if len(nodes) == steps:
             return float(np.sum(values)), 0.0
-        lengths, chosen = task.mesh.lengths, nodes.astype(int)
+        lengths = task.mesh.lengths
+        chosen = nodes.astype(int)
         total = float(
             chebyshev.chebval(places, chebyshev.chebfit(places[chosen], values / lengths[chosen], degree)) @ lengths
         )
         if task.team.broadcast(abs(total - previous) < tolerance):
             return total, abs(total - previous)
-        previous, intervals = total, 2 * intervals
+        previous = total
+        intervals = 2 * intervals
 
 
 def _tail(task: Task, bases: list[Lanczos], spectra: list[tuple[Array, Array]]) -> tuple[float, float]:
@@ -101,7 +108,9 @@ def _tail(task: Task, bases: list[Lanczos], spectra: list[tuple[Array, Array]]) 
     random = np.random.default_rng((task.seed, len(spectra[0][0])))
     probes = [basis.deflate(random.standard_normal((_PROBES, basis.remainder.shape[1]))) for basis in bases]
     products = task.parities.applied(functools.partial(_shared, task, task.expansion.hessian), probes)
-    tail, third_order, squares = 0.0, 0.0, np.zeros(_PROBES)
+    tail = 0.0
+    third_order = 0.0
+    squares = np.zeros(_PROBES)
     for basis, (values, vectors), rows, product in zip(bases, spectra, probes, products, strict=True):
         remainder = basis.remainder
         newest = vectors[len(vectors) - len(remainder) :]
@@ -112,7 +121,8 @@ def _tail(task: Task, bases: list[Lanczos], spectra: list[tuple[Array, Array]]) 
         # Σμ⁴ follows from the overlaps of different probes' images, and bounds Σ|μ|³ together with Σμ².
         overlaps = (images @ images.T)[np.triu_indices(_PROBES, 1)]
         third_order += math.sqrt(own.mean() * np.mean(overlaps**2)) / 3
-        tail, squares = tail - float(np.sum(coupling * (remainder @ remainder.T)) + own.mean() / 2), squares + own
+        tail = tail - float(np.sum(coupling * (remainder @ remainder.T)) + own.mean() / 2)
+        squares = squares + own
     return tail, squares.std(ddof=1) / math.sqrt(_PROBES) + third_order
 
 
@@ -120,14 +130,16 @@ class _Bases:
     """A Lanczos basis in each sector. A checkpoint numbers those after the first."""
 
     def __init__(self, task: Task, normals: Array) -> None:
-        self._task, self._hessian = task, functools.partial(_shared, task, task.expansion.hessian)
+        self._task = task
+        self._hessian = functools.partial(_shared, task, task.expansion.hessian)
         start = np.random.default_rng(task.seed).standard_normal((_BLOCK, normals.shape[1]))
         self.all = list(map(Lanczos, task.parities.by_sector(normals), task.parities.noise.split(start)))
         self._names = [f" {i}" if i else "" for i in range(len(self.all))]
         saved = task.monitor.recall(task.name) or {}
         for name, basis in zip(self._names, self.all, strict=True) if len(saved) == 3 * len(self.all) else ():
             basis.append(saved["basis" + name])
-            basis.matrix, basis.remainder = saved["matrix" + name], saved["remainder" + name]
+            basis.matrix = saved["matrix" + name]
+            basis.remainder = saved["remainder" + name]
 
     def _snapshot(self) -> dict[str, Array]:
         return {
@@ -137,25 +149,32 @@ class _Bases:
         }
 
     def grow(self, size: int) -> None:
-        task, restarted = self._task, [False] * len(self.all)
+        task = self._task
+        restarted = [False] * len(self.all)
         while any(wanted := [len(basis.matrix) < size and len(basis.remainder) > 0 for basis in self.all]):
             task.monitor.checkpoint(task.name, self._snapshot, task.team)
             for i, grew in enumerate(task.parities.extend(self._hessian, self.all, wanted)):
                 if wanted[i] and not grew:
                     # The subspace is invariant, but an eigenvalue may have more copies than the block had rows.
-                    basis, random = self.all[i], np.random.default_rng((task.seed, 1, len(self.all[i].matrix)))
+                    basis = self.all[i]
+                    random = np.random.default_rng((task.seed, 1, len(self.all[i].matrix)))
                     basis.remainder = random.standard_normal((_BLOCK * (not restarted[i]), basis.remainder.shape[1]))
                 restarted[i] = wanted[i] and not grew
 
 
 def fredholm(task: Task) -> Prefactor:
-    expansion, team, discrete, tolerance = task.expansion, task.team, task.discrete, task.tolerance
+    expansion = task.expansion
+    team = task.team
+    discrete = task.discrete
+    tolerance = task.tolerance
     gradients = constraint_gradients(expansion, task.gauges)
     normals = unit_rows(gradients)
     trace, trace_error = _trace(task, tolerance)
     trace += _diagonal(task, 0, range(discrete.model.noise.rank, discrete.rank)) - expansion.curvature(normals).sum()
 
-    bases, wanted, error = _Bases(task, normals), 3 * _BLOCK, math.inf
+    bases = _Bases(task, normals)
+    wanted = 3 * _BLOCK
+    error = math.inf
     while error > tolerance:
         if wanted > _MAX_BASIS:
             raise ComputationError(

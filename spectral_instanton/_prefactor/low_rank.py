@@ -86,19 +86,27 @@ class _Integrator:
     """
 
     def __init__(self, task: Task) -> None:
-        self.task, self.team, self.size, self.space = task, task.team, task.discrete.size, task.discrete.space
-        self.sectors, metric = task.parities.states, metric_of(task)
-        self.parts, self.metric = self.sectors.parts, metric[self.sectors.leaders]
+        self.task = task
+        self.team = task.team
+        self.size = task.discrete.size
+        self.space = task.discrete.space
+        self.sectors = task.parities.states
+        metric = metric_of(task)
+        self.parts = self.sectors.parts
+        self.metric = metric[self.sectors.leaders]
         # Those who share the small matrices' work.
         self.crew = self.team if self.team.size > 1 else self.space.team
         self.responses, felt = responses_of(task)
-        self.variance, self.sources = float(felt.sum()), Sources(task, self.sectors, metric, felt)
-        self.rows, self.count = self.sources.rows, max(rows.count for rows in self.sources.rows)
+        self.variance = float(felt.sum())
+        self.sources = Sources(task, self.sectors, metric, felt)
+        self.rows = self.sources.rows
+        self.count = max(rows.count for rows in self.sources.rows)
         self.noise = self._spelled_out(self.rows, self.team.share(self.count))
         saved = task.saved()
         if not saved or len(np.atleast_2d(saved["signs"])) != len(self.parts):
             saved = self._at_the_start()
-        self.node, self.largest = int(saved["node"]), int(saved["largest"])
+        self.node = int(saved["node"])
+        self.largest = int(saved["largest"])
         self.signs = [signs[signs != 0] for signs in np.atleast_2d(saved["signs"])]
         mine = local_part(saved["columns"], self.team.share(self.rank), self.space.whole_coordinates)
         self.columns = self.sectors.separated(mine)
@@ -174,7 +182,8 @@ class _Integrator:
         """From an operator on states. A few rows at a time stay in the cache."""
 
         def applied(rows: Array) -> Array:
-            result, batch = np.empty_like(rows), max(1, 2**17 // self.task.discrete.planner.size)
+            result = np.empty_like(rows)
+            batch = max(1, 2**17 // self.task.discrete.planner.size)
             for some in (slice(start, start + batch) for start in range(0, len(rows), batch)):
                 result[some] = self.sectors.separated(operator(self.sectors.joined(rows[some])))
             return result
@@ -183,18 +192,19 @@ class _Integrator:
 
     def project(self, slices: Array, operator: Callable[[Array], Array] | None = None) -> list[Array]:
         """K M Kᵀ for a symmetric operator M on rows, by default the identity."""
-        team, results = self.team, []
+        team = self.team
+        results = []
         images, noise_images = (operator(rows) if operator else rows for rows in (self.columns, self.noise))
-        sliced, first, first_noise = (
-            team.to_slices(images, self.rank) if operator else slices,
-            team.share(self.rank).start,
-            team.share(self.count).start,
-        )
+        sliced = team.to_slices(images, self.rank) if operator else slices
+        first = team.share(self.rank).start
+        first_noise = team.share(self.count).start
         for part, signs, rows in zip(self.parts, self.signs, self.rows, strict=True):
-            rank, within = len(signs), self._within(part)
+            rank = len(signs)
+            within = self._within(part)
             result = np.zeros((rank + rows.count,) * 2)
             result[:rank, :rank] = sliced[:rank, within] @ slices[:rank, within].T
-            own, own_noise = images[: max(rank - first, 0)], noise_images[: max(rows.count - first_noise, 0)]
+            own = images[: max(rank - first, 0)]
+            own_noise = noise_images[: max(rows.count - first_noise, 0)]
             result[first : first + len(own), rank:] = rows.overlaps(own)
             result[rank:, :rank] = result[:rank, rank:].T
             result[rank + first_noise :][: len(own_noise), rank:] = rows.overlaps(own_noise)
@@ -203,7 +213,8 @@ class _Integrator:
 
     def overlaps(self, slices: Array, states: Array) -> list[Array]:
         """states · Kᵀ."""
-        vectors, results = self.sectors.separated(states), []
+        vectors = self.sectors.separated(states)
+        results = []
         for part, signs, rows in zip(self.parts, self.signs, self.rows, strict=True):
             within = self._within(part)
             with_columns = self.crew.sum(
@@ -217,7 +228,8 @@ class _Integrator:
         rank = max(map(len, weights))
         combined = np.zeros((rank, slices.shape[1]))
         for part, own, rows in zip(self.parts, weights, self.rows, strict=True):
-            within, old = self._within(part), own.shape[1] - rows.count
+            within = self._within(part)
+            old = own.shape[1] - rows.count
             np.matmul(own[:, :old], slices[:old, within], out=combined[: len(own), within])
         combined = self.team.to_rows(combined, self.size)
         for own, rows in zip(weights, self.rows, strict=True):
@@ -229,7 +241,8 @@ class _Integrator:
         return self.project(slices, self._in_sectors(lambda rows: self.task.hessian(self.node, rows, tape)))
 
     def covariance(self, tape: Array | None) -> Covariance:
-        (core,), (curvature,) = self.cores(), self.curvatures(self.slices(), tape)
+        (core,) = self.cores()
+        (curvature,) = self.curvatures(self.slices(), tape)
         shifted = np.eye(len(core)) + self.task.time_before(self.node) * core @ curvature
         return Covariance(float(self.task.mesh.times[self.node]), self.factor().T, np.linalg.solve(shifted, core))
 
@@ -243,22 +256,29 @@ class _Integrator:
 
     def _shed_rows(self) -> None:
         """A step merges the rows of a held noise with those of the state, and fewer then span both."""
-        columns, core = self.columns, np.diag(self.signs[0])
+        columns = self.columns
+        core = np.diag(self.signs[0])
         weights, signs, dropped = _compression(columns * self.metric @ columns.T, core, self._cut())
         seen = columns @ self.responses.since(self.node)[0]
         self.totals[2:] += dropped, _variance_lost(seen, core, weights, signs)
-        self.columns, self.signs = weights @ columns, [signs]
+        self.columns = weights @ columns
+        self.signs = [signs]
 
     def adaptive_step(self, tape: Array) -> None:
-        task, slices, cores, crew = self.task, self.slices(), self.cores(), self.crew
-        curvatures, added = self.curvatures(slices, tape), self.sources.added(self.node)
+        task = self.task
+        slices = self.slices()
+        cores = self.cores()
+        crew = self.crew
+        curvatures = self.curvatures(slices, tape)
+        added = self.sources.added(self.node)
         grams = self.project(slices, None if self.space.fields == 1 else self.metric.__mul__)
         seen = self.overlaps(slices, self.responses.since(self.node)[:1])
         pins = self.overlaps(slices, task.pins.rows) if task.pins and self.node == task.pins.node else None
         cut = self._cut()
 
         def compressed(i: int) -> tuple[Array, Array, list[float]]:
-            determinant, noisy = Determinant(), slice(len(self.signs[i]), None)
+            determinant = Determinant()
+            noisy = slice(len(self.signs[i]), None)
             core = conditioned(determinant, cores[i], pins[i]) if pins else cores[i]
             core = determinant.multiply(np.eye(len(core)) + task.spans[self.node] * core @ curvatures[i])(core)
             core[noisy, noisy] += 0 if task.multiplicative else added[i]
@@ -295,13 +315,16 @@ class _Integrator:
         if (rank := self.rank) and self.signs[0].min() > 0:
             # Not too many at once: the rank should get the chance to fall, too.
             steps, tape = next(task.expansion.stretches(self.node, 200, task.breaks))
-            factor, metric = self.factor(), self.metric[: self.size * (self.space.fields > 1)]
+            factor = self.factor()
+            metric = self.metric[: self.size * (self.space.fields > 1)]
             responses = self.responses.since(self.node)
             self.node += track(task, factor, rank, steps, tape, responses, metric, self.noise_and_cut, self.totals)
             self.columns = factor[:rank]
 
     def log_prefactor(self) -> float:
-        slices, determinant, constraints = self.slices(), Determinant(*self.totals[:2]), self.task.constraints
+        slices = self.slices()
+        determinant = Determinant(*self.totals[:2])
+        constraints = self.task.constraints
         ends = (
             self.cores(),
             self.project(slices, self._in_sectors(self.task.final_curvature)),
@@ -318,7 +341,9 @@ def low_rank(task: Task) -> Prefactor:
     The error estimate is the part of the injected variance that was dropped or left out, plus the part of the
     observable's variance that went with it.
     """
-    q, last, covariances = _Integrator(task), task.mesh.steps, []
+    q = _Integrator(task)
+    last = task.mesh.steps
+    covariances = []
     while q.node < last:
         task.monitor.checkpoint(task.name, q.snapshot, task.team)
         _, tape = next(task.expansion.stretches(q.node, 1))

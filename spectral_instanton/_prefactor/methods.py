@@ -104,10 +104,12 @@ def compute(
     """The prefactor by a method that is already chosen. All ranks of `team` hold the same instanton."""
     require_ok(instanton)
     expansion = expansion_of(instanton, discrete)
-    gauges, log_volume = np.zeros((0, discrete.size)), 0.0
+    gauges = np.zeros((0, discrete.size))
+    log_volume = 0.0
     if instanton.zero_modes:
         orbit = Orbit(expansion.path)
-        gauges, log_volume = orbit.gauges, orbit.log_volume
+        gauges = orbit.gauges
+        log_volume = orbit.log_volume
     tolerance = truncation(discrete.level, options)
     with numerical_failures("prefactor-failed"):
         result = METHODS[options.method].compute(
@@ -118,5 +120,6 @@ def compute(
     result.log_prefactor = float(result.log_prefactor + log_volume + math.log(instanton.copies))
     if not math.isfinite(result.log_prefactor):
         raise not_finite()
-    result.method, result.zero_modes = options.method, len(gauges)
+    result.method = options.method
+    result.zero_modes = len(gauges)
     return result

@@ -46,7 +46,9 @@ def cost(sizes: Planner, ranks: int) -> Cost:
 def _advance_momenta(step: Step, w: Weights, n: int, p: Rows, base: Rows) -> None:
     """A step of dδp/dt = ∇Nᵀδp, which is the inverse of Aᵀ to second order. `w` has the weights for −Δt."""
     keep_loops_rolled()
-    star, slope, slope_star = step.states[0][: len(p)], step.states[1][: len(p)], step.states[2][: len(p)]
+    star = step.states[0][: len(p)]
+    slope = step.states[1][: len(p)]
+    slope_star = step.states[2][: len(p)]
     load(w, n, p.size)
     clear(slope)
     set_time(step, n)
@@ -77,14 +79,18 @@ def _sweep(
 ) -> None:
     """From one node to just before the transport of the last step. `columns` holds δU, δP and δP₀."""
     for n in range(start, start + len(tape)):
-        base, kind, row = tape[n - start], step.weights.kinds[n], 0
+        base = tape[n - start]
+        kind = step.weights.kinds[n]
+        row = 0
         set_time(step, n)
         if step.multiplicative:
             add_noise(s, kind, columns[0], columns[1], kicks)
         hessian(step.nonlinear, columns[0], base[0], momenta[n - start : n - start + 1], step.fields, work)
         while row < len(work):
             stop = row + step.lanes
-            du, dp, free = columns[0][row:stop], columns[1][row:stop], columns[2][row:stop]
+            du = columns[0][row:stop]
+            dp = columns[1][row:stop]
+            free = columns[2][row:stop]
             assign(dp, (dp, (spans[n], work[row:stop])))
             if not step.multiplicative:
                 add_noise(s, kind, du, dp, kicks)
@@ -118,7 +124,11 @@ def _restart(
     task: Task, blocks: Blocks, columns: Array, steps: range, determinant: Determinant
 ) -> tuple[Array | None, float]:
     """This rank's columns of Q, or None if δP is too ill-conditioned; and the condition number."""
-    team, ratio, reference, condition, solves = task.team, Determinant(), Determinant(), 1.0, []
+    team = task.team
+    ratio = Determinant()
+    reference = Determinant()
+    condition = 1.0
+    solves = []
     # Take out the growth that the linear part alone would give, which is harmless.
     balance = np.exp(-task.discrete.model.linear.damping * task.mesh.lengths[steps.start : steps.stop - 1].sum())
     wholes = (blocks.of(team.gather_rows(part * balance, blocks.count)) for part in columns[1:])
@@ -131,7 +141,8 @@ def _restart(
         if team.rank == team.size - 1:
             reference.multiply(free.T)
     reports = team.collect((condition, reference))
-    condition, reference = reports[0][0], reports[-1][1]
+    condition = reports[0][0]
+    reference = reports[-1][1]
     if len(steps) > 1 and not condition < _WORST_CONDITION:
         return None, condition
     if not math.isfinite(condition):
@@ -143,13 +154,22 @@ def _restart(
 
 
 def radon(task: Task) -> Prefactor:
-    expansion, team, discrete = task.expansion, task.team, task.discrete
-    blocks, lanes = Blocks(task.parities.states, team), discrete.step.lanes
-    saved, identity, size = first_state(task, blocks), blocks.identity(), blocks.count
-    node, q, determinant = int(saved["node"]), saved["q"], Determinant(*saved["total"])
+    expansion = task.expansion
+    team = task.team
+    discrete = task.discrete
+    blocks = Blocks(task.parities.states, team)
+    lanes = discrete.step.lanes
+    saved = first_state(task, blocks)
+    identity = blocks.identity()
+    size = blocks.count
+    node = int(saved["node"])
+    q = saved["q"]
+    determinant = Determinant(*saved["total"])
     tools = discrete.step, discrete.half_noise, discrete.model.linear.weights(task.mesh, lanes, backwards=True)
     scratch = np.empty_like(identity), np.empty((max(lanes, len(identity)), discrete.rank))
-    interval, restarts, worst = _LONGEST_STRETCH, 0, 1.0
+    interval = _LONGEST_STRETCH
+    restarts = 0
+    worst = 1.0
     covariances: list[Covariance] = []
 
     def snapshot() -> dict[str, Any]:
@@ -171,7 +191,9 @@ def radon(task: Task) -> Prefactor:
         task.transport(steps[-1], q, tape[-1:])
         if not task.multiplicative:
             _add_noise(discrete.half_noise, int(task.mesh.kinds[1][steps[-1]]), q, identity, scratch[1])
-        node, restarts, worst = steps.stop, restarts + 1, max(worst, condition)
+        node = steps.stop
+        restarts = restarts + 1
+        worst = max(worst, condition)
     result = finish_dense(task, team.gather_rows(q, size), determinant, covariances)
     result.details |= {"restarts": restarts, "condition": worst}
     return result

@@ -52,7 +52,9 @@ def _sweep(
     total: Vector,
 ) -> None:
     """`work` starts with the identity. `total` holds the running logarithm and sign of the determinants."""
-    curved, s_squared, kinds = work[1], work[2], step.weights.kinds
+    curved = work[1]
+    s_squared = work[2]
+    kinds = step.weights.kinds
     for n in range(start, start + len(tape)):
         base = tape[n - start]
         if n == start or kinds[n] != kinds[n - 1]:
@@ -64,10 +66,12 @@ def _sweep(
         # Q ← Q (1 + τ H Q)⁻¹
         set_time(step, n)
         hessian(step.nonlinear, q, base[0], momenta[n - start : n - start + 1], step.fields, curved)
-        products, blocks = separate(orbits, curved, work[3]), separate(orbits, q, work[4])
+        products = separate(orbits, curved, work[3])
+        blocks = separate(orbits, q, work[4])
         transpose(orbits, products)
         for sector in range(len(orbits.bounds) - 1):
-            first, stop = orbits.bounds[sector], orbits.bounds[sector + 1]
+            first = orbits.bounds[sector]
+            stop = orbits.bounds[sector + 1]
             solve_shifted(blas, products[: stop - first], spans[n], blocks, first, total)
         join(orbits, blocks, q)
 
@@ -83,7 +87,8 @@ def _sweep(
 
 def first_state(task: Task, blocks: Blocks) -> dict[str, Any]:
     """The node, this rank's rows of Q and the determinant, from a checkpoint or else at the start."""
-    planner, start = task.discrete.planner, task.discrete.model.start
+    planner = task.discrete.planner
+    start = task.discrete.model.start
     planner.require(dense_bytes(planner.size, blocks.count), "a dense Q in these sectors", "use the low-rank method")
     if (saved := task.saved()) and len(saved["q"]) == blocks.count:
         return saved | {"q": np.ascontiguousarray(saved["q"][blocks.mine])}
@@ -102,10 +107,8 @@ def finish_dense(task: Task, q: Array, determinant: Determinant, covariances: li
     if task.mesh.steps in task.nodes:
         covariances.append(dense_covariance(task, task.mesh.steps, q, None))
     blocks = Blocks(task.parities.states)
-    curvatures, constraints = (
-        blocks.of(task.final_curvature(blocks.identity())),
-        blocks.sectors.separated(task.constraints),
-    )
+    curvatures = blocks.of(task.final_curvature(blocks.identity()))
+    constraints = blocks.sectors.separated(task.constraints)
     for i, (core, part) in enumerate(zip(blocks.of(q), blocks.sectors.parts, strict=True)):
         take_in_end(determinant, core, curvatures[i], constraints[task.homes == i, part])
     return Prefactor(log_prefactor_of(determinant), covariances=covariances, details={"sectors": len(curvatures)})
@@ -113,11 +116,16 @@ def finish_dense(task: Task, q: Array, determinant: Determinant, covariances: li
 
 def integrate(task: Task, blocks: Blocks) -> tuple[Array, Determinant, list[Covariance]]:
     """Q and the determinant before the last half of the quadratic part, and Q at the earlier nodes."""
-    discrete, saved, covariances = task.discrete, first_state(task, blocks), []
-    q, total, momenta = saved["q"], saved["total"], task.expansion.momenta
+    discrete = task.discrete
+    saved = first_state(task, blocks)
+    covariances = []
+    q = saved["q"]
+    total = saved["total"]
+    momenta = task.expansion.momenta
     tools = discrete.step, discrete.half_noise, blocks.sectors.orbits, workspace(len(q))
     work = np.zeros((5, *q.shape)), np.empty((len(q), discrete.half_noise.rank))
-    work[0][0], longest = blocks.identity(), 1 + 10**9 // ((discrete.size + 60) * (len(q) + 60) ** 2)
+    work[0][0] = blocks.identity()
+    longest = 1 + 10**9 // ((discrete.size + 60) * (len(q) + 60) ** 2)
     for steps, tape in task.expansion.stretches(int(saved["node"]), longest, task.breaks):
         task.monitor.checkpoint(task.name, lambda: {"node": steps.start, "q": q, "total": total}, task.team)  # noqa: B023
         if steps.start in task.nodes:

@@ -10,7 +10,8 @@ from .._physics.sectors import Sectors
 from .common import Task
 
 # With more directions than this, the weak ones are left out, up to this multiple of the tolerance in all.
-_MANY, _WEAK = 128, 10.0
+_MANY = 128
+_WEAK = 10.0
 # Measured on strong strains: log_prefactor changes by up to this multiple of the share that is left out.
 _SENSITIVITY = 3.0
 
@@ -28,7 +29,8 @@ def strong_directions(model: Model, tolerance: float) -> Array:
 
 def responses_of(task: Task) -> tuple[Momenta, Array]:
     """∂O/∂u along the path, up to a factor, and the variance that each forced direction gives that multiple of O."""
-    expansion, path = task.expansion, task.expansion.path
+    expansion = task.expansion
+    path = task.expansion.path
     if len(path.gradient) == 1 and abs(expansion.slope[0]) > 1e-100:
         return expansion.momenta, (task.discrete.by_step(expansion.slope @ path.gradient) ** 2).sum(axis=0)
     # A generic mixture of the observable's values, in which each weighs about the same.
@@ -48,7 +50,8 @@ def metric_of(task: Task) -> Array:
     sizes = space.total(space.by_field(probes**2).sum(axis=2)).max(axis=0)
     # The probes' parts could cancel in a field, but not the noise of a step.
     forced = space.total(space.by_field(task.discrete.model.noise.power()).sum(axis=1))
-    mesh, random = task.mesh, space.total(space.by_field(task.discrete.model.start.power()).sum(axis=1))
+    mesh = task.mesh
+    random = space.total(space.by_field(task.discrete.model.start.power()).sum(axis=1))
     # A held noise weighs at least as much as what it adds to the state in a step.
     per_step = (mesh.duration / mesh.lengths.max()) ** 2 if task.multiplicative else mesh.lengths.min() * 1e-4
     sizes = np.maximum(sizes, forced * per_step + random * mesh.duration * 1e-4)
@@ -62,10 +65,14 @@ class Rows:
     """
 
     def __init__(self, forced: Array, values: Array, count: int, before: int = 0) -> None:
-        self.forced, self.values, self.count, self._own = forced, values, count, slice(before, before + len(values))
+        self.forced = forced
+        self.values = values
+        self.count = count
+        self._own = slice(before, before + len(values))
 
     def overlaps(self, vectors: Array) -> Array:
-        result, entries = np.zeros((len(vectors), self.count)), vectors[:, self.forced]
+        result = np.zeros((len(vectors), self.count))
+        entries = vectors[:, self.forced]
         result[:, self._own] = entries * self.values if self.values.ndim == 1 else entries @ self.values.T
         return result
 
@@ -88,8 +95,12 @@ class Sources:
     """
 
     def __init__(self, task: Task, sectors: Sectors, metric: Array, felt: Array) -> None:
-        self._task, matrix, space = task, task.discrete.half_noise, task.discrete.space
-        self._metric, self._first, self.left_out = metric[matrix.rows], task.half_noise_values(0), 0.0
+        self._task = task
+        matrix = task.discrete.half_noise
+        space = task.discrete.space
+        self._metric = metric[matrix.rows]
+        self._first = task.half_noise_values(0)
+        self.left_out = 0.0
         # The initial state's variance counts as if it were spread over the steps.
         self._initial_rate = (
             float(space.total(task.discrete.model.start.power()[None] @ metric)[0]) / task.mesh.duration
@@ -115,7 +126,8 @@ class Sources:
 
     def _strong(self, felt: Array) -> Array:
         """Which entries of S to keep."""
-        matrix, discrete = self._task.discrete.half_noise, self._task.discrete
+        matrix = self._task.discrete.half_noise
+        discrete = self._task.discrete
         if matrix.rank <= _MANY:
             return np.ones(len(matrix.rows), bool)
         power = discrete.space.total(np.bincount(matrix.columns, self._first**2 * self._metric, matrix.rank))
@@ -134,7 +146,8 @@ class Sources:
 
     def added(self, step: int) -> list[Array]:
         """SSᵀ of a step in terms of the rows of each sector."""
-        entries, team = self._task.half_noise_values(step), self._task.discrete.space.team
+        entries = self._task.half_noise_values(step)
+        team = self._task.discrete.space.team
         if self._entries:
             gains = team.collect([(entries[own] / self._first[own]) ** 2 for own in self._entries])
             return [np.diag(np.concatenate(parts)) for parts in zip(*gains, strict=True)]
@@ -144,7 +157,8 @@ class Sources:
 
     def injected(self, step: int) -> float:
         """The variance that a whole step injects."""
-        entries, lengths = self._task.half_noise_values(step), self._task.mesh.lengths
+        entries = self._task.half_noise_values(step)
+        lengths = self._task.mesh.lengths
         own = 2 * float(self._task.discrete.space.total(entries[None] ** 2 @ self._metric)[0])
         return (
             own * ((lengths[step] / lengths.max()) ** 2 if self._task.multiplicative else 1)

@@ -46,7 +46,8 @@ class _Stretch(NamedTuple):
 def _orthonormalise(rows: Rows, images: Rows) -> bool:
     """Gram–Schmidt on `rows` in the metric C, where `images` holds rows·C. False unless C is positive there."""
     for i in range(len(images)):
-        row, image = rows[i], images[i]
+        row = rows[i]
+        image = images[i]
         for j in range(i):
             overlap = dot(row, images[j])
             assign(row, (row, (-overlap, rows[j])))
@@ -71,10 +72,18 @@ def _track(
     step: Step, blas: Blas, along: _Stretch, factor: Rows, rank: int, wide: Array3, work: Array3, totals: Vector
 ) -> int:
     """`factor` holds the `rank` rows of L and then those of the noise. Returns the number of steps taken."""
-    gram, core, spare, product, seen, pending = work[0], work[1], work[2], work[3], work[4][:1], work[4, 1]
-    rows, spanning = wide[0], wide[1] if step.multiplicative else factor
+    gram = work[0]
+    core = work[1]
+    spare = work[2]
+    product = work[3]
+    seen = work[4][:1]
+    pending = work[4, 1]
+    rows = wide[0]
+    spanning = wide[1] if step.multiplicative else factor
     for i in range(len(along.tape)):
-        n, before, after = along.start + i, along.kinds[i], along.kinds[i + 1]
+        n = along.start + i
+        before = along.kinds[i]
+        after = along.kinds[i + 1]
 
         # C ← (1 + τ C Kᵀ H K)⁻¹ C between two halves of the noise
         set_time(step, n)

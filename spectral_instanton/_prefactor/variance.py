@@ -27,9 +27,11 @@ def _inverse_form(expansion: Expansion, normals: Array, gradients: Array) -> Arr
     """gᵀΠ(1 − A)⁻¹Πg for each row, by Galerkin projection on their Krylov space."""
     lengths = np.maximum(np.linalg.norm(gradients, axis=1), 1e-300)
     rows = without(gradients / lengths[:, None], normals)
-    lanczos, forms = Lanczos(normals, rows), np.zeros(len(rows))
+    lanczos = Lanczos(normals, rows)
+    forms = np.zeros(len(rows))
     while lanczos.extend(expansion.hessian):
-        parts, before = lanczos.basis @ rows.T, forms
+        parts = lanczos.basis @ rows.T
+        before = forms
         forms = np.sum(parts * np.linalg.solve(np.eye(len(parts)) - lanczos.matrix, parts), axis=0)
         if np.allclose(forms, before, rtol=1e-4, atol=1e-12):
             break
@@ -51,7 +53,8 @@ def fluctuation_variance(instanton: Instanton, times: ArrayLike, observable: Any
     if level.accuracy.auto_steps and (mesh := level.mesh.including(times)) is not level.mesh:
         instanton = moved(instanton, level.with_mesh(mesh))
     expansion = expansion_of(instanton)
-    discrete, measurement = expansion.discrete, expansion.discrete.observable
+    discrete = expansion.discrete
+    measurement = expansion.discrete.observable
     if observable is not None:
         measurement = discrete.model.setting.bound(
             as_observable(level.equation, observable), discrete.model.shown

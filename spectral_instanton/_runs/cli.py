@@ -64,8 +64,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    log, team = logging.getLogger("spectral_instanton"), None
-    log.handlers, log.propagate = [LogHandler()], False
+    log = logging.getLogger("spectral_instanton")
+    team = None
+    log.handlers = [LogHandler()]
+    log.propagate = False
     try:
         if arguments.command not in _COMPUTING:
             from . import commands

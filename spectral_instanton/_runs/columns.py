@@ -38,7 +38,8 @@ def _lines(path: Path) -> tuple[dict[int, str], str, list[int]]:
     text = _IGNORED.sub("", read_text(path, any_code_page=True).translate(_NARROW))
     for line, whole in enumerate(text.split("\n"), 1):
         if error := _ERROR_CELL.search(whole):
-            before, after = whole[: error.start(1)], whole[error.end(1) :]
+            before = whole[: error.start(1)]
+            after = whole[error.end(1) :]
             if "#" not in before and not re.match(r"\s+[^\W\d]", after):
                 raise InputError(f"{path}, line {line}: the cell {error[1]} holds an error, not a number")
         content, *remark = re.split(r"#|^\s*[%!]", whole, maxsplit=1)
@@ -144,7 +145,8 @@ def read_columns(path: Path) -> Data:
             raise _unreadable(f"{path}, line {line}", lines[line], cells, width, mark)
 
     data = Data(np.array(values), remarks=["decimal commas"] * (mark != POINT), doubts=doubts)
-    first_line, last_line = min(rows), max(rows)
+    first_line = min(rows)
+    last_line = max(rows)
     if width == 1 and 0 < len(holes := [line for line in empty if first_line < line < last_line]) < len(later):
         data.doubts.append(f"line {holes[0]} is empty, and is passed over. Is a value missing there?")
     if len(titles := titles or _cells(comment, separator)) == width:

@@ -34,7 +34,8 @@ def _out(arguments: Namespace, file: Path) -> Path:
 
 def run(arguments: Namespace, team: parallel.Team, request: StopRequest) -> int:
     file = run_file(arguments.path)
-    raw, out = team.leader(lambda: read_settings(file, arguments.set)), _out(arguments, file)
+    raw = team.leader(lambda: read_settings(file, arguments.set))
+    out = _out(arguments, file)
     if team.size > 1:
         _log.info("%d ranks on %s", team.size, parallel.library_version())
         if "OMPI_COMM_WORLD_SIZE" in os.environ:
@@ -75,7 +76,9 @@ def _verified(place: Path, arguments: Namespace, team: parallel.Team, stop: Stop
 
 
 def verify(arguments: Namespace, team: parallel.Team, request: StopRequest) -> int:
-    place, stop, status = _results_place(arguments.path), Stop(request, team), 0
+    place = _results_place(arguments.path)
+    stop = Stop(request, team)
+    status = 0
     place = place.parent if place.is_file() else place
     runs = team.leader(lambda: study.read_index(place))
     try:
@@ -99,7 +102,8 @@ def verify(arguments: Namespace, team: parallel.Team, request: StopRequest) -> i
 
 def check(arguments: Namespace) -> int:
     file = run_file(arguments.path)
-    raw, out = read_settings(file, arguments.set), _out(arguments, file)
+    raw = read_settings(file, arguments.set)
+    out = _out(arguments, file)
     runs = study.members(raw, file.parent) if "study" in raw else [study.Member("", {}, raw)]
     for index, member in enumerate(runs):
         setup = study.setup_of(member, file.parent) if member.name else setup_from(raw, file.parent)
@@ -136,7 +140,8 @@ def status(arguments: Namespace) -> int:
 def plot(arguments: Namespace) -> int:
     place = _results_place(arguments.path)
     if study.read_index(place) is None:
-        results, place = load(place), place if place.is_dir() else place.parent
+        results = load(place)
+        place = place if place.is_dir() else place.parent
         write_figures(results, place)
     else:
         study.summarise(place, figure=True)

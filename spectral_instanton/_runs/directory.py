@@ -14,7 +14,8 @@ _log = logging.getLogger("spectral_instanton")
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> dict[str, str]:
     """What two fingerprints disagree on. Sampling counts only if both have it."""
-    before, now = old["settings"], new["settings"]
+    before = old["settings"]
+    now = new["settings"]
     both_sample = "sampling.method" in before and "sampling.method" in now
     found = {
         key: f"{key} was {before.get(key, 'not set')!r:.60} and is now {now.get(key, 'not set')!r:.60}"
@@ -65,7 +66,9 @@ def prepare(store: Store, settings: dict[str, Any], fingerprint: dict[str, Any],
     except StorageError:
         if not overwrite:
             raise
-        old, assembled_only, changed = None, False, {"store": "unreadable"}
+        old = None
+        assembled_only = False
+        changed = {"store": "unreadable"}
     if changed and not overwrite:
         raise refusal(store, changed)
     everything = any(not key.startswith("sampling.") for key in changed)

@@ -10,7 +10,8 @@ from .._transition.sampling import replicas_a_repeat, splitting_bytes
 from .setup import DensitySetup, TransitionSetup
 from .store import sampling_jobs
 
-_EXPECTED_TARGETS, _RECOMPUTED = 40, 1.5
+_EXPECTED_TARGETS = 40
+_RECOMPUTED = 1.5
 
 
 def _duration(microseconds: float) -> str:
@@ -45,7 +46,10 @@ def _describe_transition(setup: TransitionSetup) -> list[str]:
 def describe(setup: DensitySetup | TransitionSetup) -> list[str]:
     if isinstance(setup, TransitionSetup):
         return _describe_transition(setup)
-    level, planner, plan, settings = setup.level, setup.level.planner, setup.plan, setup.settings
+    level = setup.level
+    planner = setup.level.planner
+    plan = setup.plan
+    settings = setup.settings
     method, needed = check_fit(level, plan, 1)
     targets = _EXPECTED_TARGETS if setup.targets is None else len(np.unique(setup.targets, axis=0))
     # The coarser meshes together have as many steps as the finest.

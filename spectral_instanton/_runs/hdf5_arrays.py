@@ -164,7 +164,8 @@ def _beside_its_file(dataset: h5py.Dataset) -> h5py.Dataset:
     """HDF5 would look for the raw files of an external dataset in the working directory."""
     access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
     access.set_efile_prefix(b"${ORIGIN}")
-    file, name = dataset.file, dataset.name
+    file = dataset.file
+    name = dataset.name
     dataset.id.close()
     return h5py.Dataset(h5py.h5d.open(file.id, name.encode(), access))
 

@@ -86,7 +86,8 @@ def _arguments(section: str, table: dict[str, Any], parameters: Iterable[inspect
 
 def _user_function(reference: str) -> Callable[..., Any]:
     """The function, with its failures turned into messages that name the user's file and line."""
-    function, path = load_definition(reference), Path(split_reference(reference)[0])
+    function = load_definition(reference)
+    path = Path(split_reference(reference)[0])
     if not callable(function):
         raise InputError(f"{reference} must be a function")
 
@@ -190,7 +191,8 @@ def random_initial_in(equation: Equation, table: dict[str, Any] | None) -> forci
 
 def forcing_in(equation: Equation, table: dict[str, Any], optional: bool) -> Any:
     """[forcing] itself holds for the noises that have no table of their own."""
-    form, own = equation.form, own_noises(table)
+    form = equation.form
+    own = own_noises(table)
     by_noise = {name: _forcing(table[name], equation) for name in own}
     common = {key: value for key, value in table.items() if key not in (*own, "correlation_time")}
     others = [name for name in (form.noises.names if form.noises else ()) if name not in own]
@@ -205,7 +207,8 @@ def forcing_in(equation: Equation, table: dict[str, Any], optional: bool) -> Any
 
 
 def _forcing(table: dict[str, Any], equation: Equation) -> forcings.Forcing:
-    parameters, size = _numbers(equation), math.prod(equation.form.space.physical_shape)
+    parameters = _numbers(equation)
+    size = math.prod(equation.form.space.physical_shape)
     kinds = [key for key in ("spectrum", "variances", "covariance") if key in table]
     if len(kinds) != 1:
         raise InputError("[forcing] needs exactly one of spectrum, variances and covariance")
@@ -215,7 +218,8 @@ def _forcing(table: dict[str, Any], equation: Equation) -> forcings.Forcing:
     )
     words = re.fullmatch(r"[^\W\d][\w\- ]*", str(table[kind])) and set(re.findall(r"\w+", table[kind]))
     if words and not words <= {"k", "kx", "ky", "kz", "pi", *parameters}:
-        table[kind], data = checks.choice("forcing.spectrum", table[kind], NAMED_SPECTRA), []
+        table[kind] = checks.choice("forcing.spectrum", table[kind], NAMED_SPECTRA)
+        data = []
         make = forcings.mexican_hat if table[kind] == "mexican-hat" else forcings.flat_band
         table |= {"length": table.get("length", 1.0)} if table[kind] == "mexican-hat" else {}
     else:

@@ -23,7 +23,8 @@ from .._core.errors import InputError
 from .._core.files import cannot_write
 
 # Seconds between touches, and without one after which the job counts as dead.
-HEARTBEAT, SILENCE = 5.0, 90.0
+HEARTBEAT = 5.0
+SILENCE = 90.0
 _log = logging.getLogger("spectral_instanton")
 
 
@@ -61,7 +62,8 @@ def _claim(path: Path, own: Path, kernel_lock: bool, deadline: float) -> None:
     first_seen: dict[Path, float] = {}
     while True:
         own.touch()
-        now, alive = _touched(own) or 0.0, {}
+        now = _touched(own) or 0.0
+        alive = {}
         for claim in set(path.parent.glob(f"{path.name}~*~*~*")) - {own}:
             if (touched := _touched(claim)) and not _has_ended(claim, kernel_lock) and now - touched < SILENCE:
                 alive[claim] = touched
@@ -94,7 +96,8 @@ def _kernel_lock(path: Path, file: IO[str], deadline: float) -> bool:
 @contextlib.contextmanager
 def locked(path: Path, patience: float = 3.0) -> Iterator[None]:
     """The patience covers ranks of a killed job that are still on their way out."""
-    own, done = path.with_name(f"{path.name}~{_host()}~{os.getpid()}~{uuid.uuid4().hex[:8]}"), threading.Event()
+    own = path.with_name(f"{path.name}~{_host()}~{os.getpid()}~{uuid.uuid4().hex[:8]}")
+    done = threading.Event()
 
     def beat() -> None:
         while not done.wait(HEARTBEAT):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from .._core.errors import InputError
 
-POINT, COMMA = ".", ","
+POINT = "."
+COMMA = ","
 _OTHER = {POINT: COMMA, COMMA: POINT}
 _NAMES = {POINT: "point", COMMA: "comma"}
 # Word processors and web pages put dashes in place of a minus sign. Fortran writes D or Q in place of E.
@@ -64,7 +65,8 @@ def decimal_mark(label: str, rows: Mapping[int, list[str]], likely: str | None) 
     mark = max(only, key=lambda mark: len(only[mark]))
     other = _OTHER[mark]
     if only[other]:
-        odd, usual = only[other][0], only[mark][0]
+        odd = only[other][0]
+        usual = only[mark][0]
         raise InputError(
             f"{label}, line {odd.line}: {odd.text} has a decimal {_NAMES[other]}, but {usual.text} in line "
             f"{usual.line} has a decimal {_NAMES[mark]}. Use one kind of decimal mark throughout"

@@ -32,7 +32,8 @@ class TransitionRun:
         self._effort = effort_of(setup.settings)
 
     def _solve(self) -> None:
-        store, team = self._store, self._team
+        store = self._store
+        team = self._team
         interval = self._setup.settings["resources"]["checkpoint_interval"]
         monitor = StopsOnly(self._stop)
         keeper = Checkpoints(store.transition_checkpoint, interval, self._stop, "transition") if team.leads else None
@@ -65,7 +66,8 @@ class TransitionRun:
     def _sampler(
         self, found: Transition, method: str, noise: float, samples: int, seed: int, step: float | None
     ) -> Sampler:
-        level, monitor = self._setup.level, StopsOnly(self._stop)
+        level = self._setup.level
+        monitor = StopsOnly(self._stop)
         return self._team.each(lambda: sampler_for(level, found, method, noise, samples, seed, step, monitor))
 
     def sample(self) -> None:

@@ -52,7 +52,8 @@ def as_vector_or_matrix(reference: str, length: int = 0) -> Array:
 def as_spectrum(reference: str) -> Array:
     """Rows of k and χ̂."""
     data = read_data(reference)
-    table, k = data.values, data.axes[0][1] if len(data.axes) == 1 else data.beside.get("k")
+    table = data.values
+    k = data.axes[0][1] if len(data.axes) == 1 else data.beside.get("k")
     if data.numbered:
         table = _without_header(data, table)
     if table.ndim == 1 and (k is not None or (len(table) == 2 and len(data.titles) != 1)):
@@ -73,7 +74,8 @@ def as_spectrum(reference: str) -> Array:
 
 def _aligned(data: Data, field: Array, axis: int, name: str, places: Array, grid: Grid) -> Array:
     """With this periodic axis on even points from the origin to just before the end of the box."""
-    origin, length = grid.origins[axis], grid.lengths[axis]
+    origin = grid.origins[axis]
+    length = grid.lengths[axis]
     order = np.argsort(places)
     field, places, errors = field.take(order, axis), np.sort(places).astype(float), rounding_errors(places).max()
     spacing = np.ptp(places) / max(len(places) - 1, 1)
@@ -83,7 +85,8 @@ def _aligned(data: Data, field: Array, axis: int, name: str, places: Array, grid
     if abs(np.ptp(places) - length) <= slack:
         if np.abs(field.take(0, axis) - field.take(-1, axis)).max() > 1e-2 * np.ptp(field):
             data.doubts.append(f"the values at both ends of {name} differ, so the field is not periodic")
-        field, places = np.delete(field, -1, axis), places[:-1]
+        field = np.delete(field, -1, axis)
+        places = places[:-1]
         data.remarks.append(f"without the repeated end of {name}")
     elif abs(np.ptp(places) + spacing - length) > slack:
         raise InputError(
@@ -101,7 +104,8 @@ def _aligned(data: Data, field: Array, axis: int, name: str, places: Array, grid
 
 def _between_walls(data: Data, field: Array, name: str, places: Array, grid: BoundedGrid) -> Array:
     """With the axis across the walls on Gauss–Lobatto nodes. The places need not be even, nor include the walls."""
-    axis, order = grid.normal - grid.dimension, np.argsort(places)
+    axis = grid.normal - grid.dimension
+    order = np.argsort(places)
     lower = grid.origins[grid.normal]
     xi = (places[order].astype(float) - lower) / grid.half_width - 1
     if len(xi) < 4 or np.diff(xi).min() <= 0:
@@ -116,7 +120,9 @@ def _between_walls(data: Data, field: Array, name: str, places: Array, grid: Bou
 
 def _from_table(data: Data, grid: Grid, names: Sequence[str]) -> None:
     """Give axes to a table that has a row for each point, with or without columns of coordinates."""
-    table, axes, count = data.values, "xyz"[: grid.dimension], len(names)
+    table = data.values
+    axes = "xyz"[: grid.dimension]
+    count = len(names)
     if grid.dimension > 1 and not set(axes) <= set(data.titles):
         return
     if not data.titles and (len(table) == count or len(table) < min(table.shape[1], count + 3)):
@@ -139,7 +145,8 @@ def _from_table(data: Data, grid: Grid, names: Sequence[str]) -> None:
             f"{data.name} has {table.shape[1]} columns, but the field needs {count}, and perhaps one for x"
         )
     if "x" not in titles:
-        data.values, data.axes = table[:, own].T, [("component", None), ("x", None)]
+        data.values = table[:, own].T
+        data.axes = [("component", None), ("x", None)]
         return
     places, where = zip(*(np.unique(table[:, titles.index(name)], return_inverse=True) for name in axes), strict=True)
     data.values = np.full((count, *map(len, places)), np.nan)
@@ -151,9 +158,11 @@ def _from_table(data: Data, grid: Grid, names: Sequence[str]) -> None:
 
 def _from_arrays_beside(data: Data, grid: Grid) -> None:
     """They belong to the axes that have their length, or along which they vary if they come from a meshgrid."""
-    shape, found = data.values.shape[-grid.dimension :], dict[int, tuple[str, Array | None]]()
+    shape = data.values.shape[-grid.dimension :]
+    found = dict[int, tuple[str, Array | None]]()
     for index, name in enumerate("xyz"[: grid.dimension]):
-        places, axis = data.beside.get(name), index
+        places = data.beside.get(name)
+        axis = index
         if places is None or places.dtype.kind not in "iuf" or places.shape not in (shape, *((n,) for n in shape)):
             return
         if places.ndim > 1:
@@ -169,7 +178,8 @@ def _from_arrays_beside(data: Data, grid: Grid) -> None:
 def _without_coordinates(data: Data, grid: Grid) -> Array:
     """A line of one value too many, by the grid, may have a header or a repeated end."""
     field = data.values
-    count, points = field.shape[-1], grid.shape[-1]
+    count = field.shape[-1]
+    points = grid.shape[-1]
     if field.ndim == 1 and count > 4 and np.ptp(np.diff(field)) < 0.01 * np.abs(np.diff(field)).min():
         data.doubts.append("its values rise evenly, as coordinates do. Is the column of the field missing?")
     if grid.dimension == 1 and count % 2 and (points % 2 == 0 or count != points) and count > 4:

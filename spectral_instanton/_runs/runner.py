@@ -69,7 +69,8 @@ def _headline(results: Results | Transition) -> tuple[str, bool, list[str]]:
         notes += [f"note: {note}" for note in notes_of(results)]
         notes += [f"ε = {part.noise:g}: warning: {warning}" for part in results.samples for warning in part.warnings]
         return line, results.status == "ok", [f"  {note}" for note in notes]
-    good, pending = results.status.count("ok"), results.status.count("pending")
+    good = results.status.count("ok")
+    pending = results.status.count("pending")
     others = {"failed": len(results) - good - pending, "pending": pending}
     line = f"{good} of {len(results)} targets ok" + "".join(f", {n} {kind}" for kind, n in others.items() if n)
     return line, good == len(results), _notes(results)
@@ -122,7 +123,8 @@ def _choose_targets(setup: DensitySetup, store: Store, stop: Stop, fingerprint: 
             }
 
     chosen = store.noted("targets", [min(noise), max(noise), setup.probability], choose)
-    targets, wanted = chosen["targets"], setup.settings["instanton"]["targets"]
+    targets = chosen["targets"]
+    wanted = setup.settings["instanton"]["targets"]
     if isinstance(wanted, dict):
         targets = np.linspace(targets[0], targets[-1], wanted["count"])
     listed = setup.settings["instanton"] | {"targets": targets[:, 0].tolist()}
@@ -168,7 +170,8 @@ def execute(
     only_verify: bool = False,
 ) -> Outcome:
     """Do what is missing in `out`. A study's runs show no progress of their own, and get a run file."""
-    store, shown = Store(out), team.leads and not in_study
+    store = Store(out)
+    shown = team.leads and not in_study
     team.each(lambda: setup.check_fit(team.size))
     with contextlib.ExitStack() as held:
 
@@ -183,7 +186,8 @@ def execute(
                 raise InputError(str(error)) from None
             return fingerprint
 
-        fingerprint, stopped = team.leader(take_hold), ""
+        fingerprint = team.leader(take_hold)
+        stopped = ""
         try:
             if isinstance(setup, TransitionSetup):
                 _transition(TransitionRun(setup, store, team, stop, shown), setup.settings, only_verify)

@@ -87,7 +87,8 @@ def _targets(name: str, value: Any) -> Any:
         return {"count": checks.count(f"{name}.count", parts["count"], 2, MAX_TARGETS)}
     if len(parts) < 3:
         raise InputError(f"{name} must be a list, or a table with from, to and count")
-    first, last = finite_array(f"{name}.from", parts["from"]), finite_array(f"{name}.to", parts["to"])
+    first = finite_array(f"{name}.from", parts["from"])
+    last = finite_array(f"{name}.to", parts["to"])
     if first.shape != last.shape or first.ndim > 1:
         raise InputError(f"{name}.from and {name}.to must be two numbers, or two lists of equal length")
     values = np.linspace(first, last, checks.count(f"{name}.count", parts["count"], 1, MAX_TARGETS))

@@ -37,7 +37,8 @@ def spelling_in(known: Iterable[str], key: str) -> str:
 
 def respelled(what: str, table: dict[str, Any], known: Iterable[str], strict: bool = True) -> dict[str, Any]:
     """The table under the proper spelling of its keys. Unless `strict`, unknown ones stay as they are."""
-    result, options = {}, list(known)
+    result = {}
+    options = list(known)
     for key, value in table.items():
         name = checks.choice(what, key, options) if strict else spelling_in(options, key)
         if name in result:

@@ -74,11 +74,11 @@ class DensitySetup(Setup):
     def __init__(self, raw: Settings, directory: Path, slabs: Team = ALONE) -> None:
         self.settings = settings = resolve(raw, directory)
         equation = equation_in(settings["model"])
-        forcing, observable = (
-            forcing_in(equation, settings["forcing"], "random_initial" in settings),
-            observable_in(equation, settings["observable"]),
-        )
-        resources, prefactor, search = (settings["resources"], dict(settings["prefactor"]), dict(settings["instanton"]))
+        forcing = forcing_in(equation, settings["forcing"], "random_initial" in settings)
+        observable = observable_in(equation, settings["observable"])
+        resources = settings["resources"]
+        prefactor = dict(settings["prefactor"])
+        search = dict(settings["instanton"])
         self.problem = problem = Problem(
             equation,
             forcing,
@@ -99,12 +99,14 @@ class DensitySetup(Setup):
             settings["time"].setdefault("tolerance", problem.tolerance)
         elif "tolerance" in settings["time"]:
             _log.warning('time.tolerance has no effect: neither time.steps nor model.points is "auto"')
-        self.probability, targets = search.pop("probability", DEFAULT_PROBABILITY), search.pop("targets")
+        self.probability = search.pop("probability", DEFAULT_PROBABILITY)
+        targets = search.pop("targets")
         if not isinstance(targets, list):
             require_scalar(level)
         # Automatic ones are chosen once the run has begun.
         self.targets = target_rows(level, targets) if isinstance(targets, list) else None
-        times, start = prefactor.pop("times"), search.pop("start", None)
+        times = prefactor.pop("times")
+        start = search.pop("start", None)
         level.mesh.nearest(times)
         self.plan = Plan(
             SearchOptions(**search),
@@ -149,7 +151,9 @@ class DensitySetup(Setup):
 class TransitionSetup(Setup):
     def __init__(self, raw: Settings, directory: Path) -> None:
         self.settings = settings = resolve(raw, directory)
-        equation, own, prefactor = equation_in(settings["model"]), settings["transition"], settings["prefactor"]
+        equation = equation_in(settings["model"])
+        own = settings["transition"]
+        prefactor = settings["prefactor"]
         if settings.get("sampling", {}).get("method", "direct") not in SAMPLING_METHODS:
             raise InputError('the time of a transition is measured by sampling.method = "direct" or "splitting"')
         if "verify" in settings and prefactor["method"] == "none":

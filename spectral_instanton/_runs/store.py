@@ -104,7 +104,8 @@ def target_table(settings: dict[str, Any]) -> Array:
 
 class Store:
     def __init__(self, directory: Path) -> None:
-        self.directory, self.root = directory, directory / STORE
+        self.directory = directory
+        self.root = directory / STORE
         self._header = self.root / "run.json"
         self.transition_checkpoint, self._transition = (
             self.root / kind / "transition.npz" for kind in ("checkpoints", "points")
@@ -193,7 +194,9 @@ class Store:
 
     def tally(self, job: str, stored: list[range], samples: int) -> tuple[Tally | None, list[range]]:
         """The sum of the blocks among the first `samples` samples, and the stretches that are missing."""
-        total, gaps, reached = None, [], 0
+        total = None
+        gaps = []
+        reached = 0
         for block in stored:
             path = self.root / "samples" / f"{job}_{block.start}_{block.stop}.npz"
             if reached <= block.start and block.stop <= samples and (part := read_part(path)):
@@ -204,7 +207,9 @@ class Store:
 
     def results(self, settings: dict[str, Any]) -> Results | Transition:
         """What is finished so far. What is not has the status "pending"."""
-        advice, tallies, stored = "run the same command again to continue", [], self.blocks()
+        advice = "run the same command again to continue"
+        tallies = []
+        stored = self.blocks()
         for job, noise, _ in sampling_jobs(settings):
             tally = self.tally(job, stored.get(job, []), settings["sampling"]["samples"])[0]
             if tally is not None and tally["sum_samples"] > 1:

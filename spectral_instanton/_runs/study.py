@@ -97,7 +97,8 @@ def _directory_name(values: dict[str, Any]) -> str:
 
 def members(raw: Settings, directory: Path, check: Callable[[], None] = lambda: None) -> list[Member]:
     """`check` is called for each, and may raise to stop."""
-    study, base = raw["study"], {name: table for name, table in raw.items() if name != "study"}
+    study = raw["study"]
+    base = {name: table for name, table in raw.items() if name != "study"}
     if not isinstance(study.get("vary"), dict) or not (pairs := list(_varied(study["vary"]))):
         raise InputError("a study needs a table [study.vary], with lines such as model.viscosity = [0.5, 1.0]")
     keys, lists = zip(*pairs, strict=True)
@@ -109,7 +110,8 @@ def members(raw: Settings, directory: Path, check: Callable[[], None] = lambda: 
     checks.count("the number of runs", len(lists[0]) if zipped else math.prod(map(len, lists)), 1, MAX_RUNS)
     found = {}
     for combination in zip(*lists, strict=True) if zipped else itertools.product(*lists):
-        values, settings = dict(zip(keys, combination, strict=True)), base
+        values = dict(zip(keys, combination, strict=True))
+        settings = base
         for key, value in values.items():
             settings = with_value(settings, key, value)
         check()

@@ -17,7 +17,9 @@ from .watch import Stop, StopsOnly, effort_of
 
 def verify_missing(setup: DensitySetup, store: Store, team: Team, stop: Stop, shown: bool) -> None:
     """Ranks share the targets if there are enough of them, and otherwise the samples of each."""
-    level, samples, seed = setup.level, setup.settings["verify"]["samples"], setup.settings["verify"]["seed"]
+    level = setup.level
+    samples = setup.settings["verify"]["samples"]
+    seed = setup.settings["verify"]["seed"]
     assert setup.targets is not None
     targets = np.unique(setup.targets, axis=0)
 

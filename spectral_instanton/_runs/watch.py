@@ -27,7 +27,8 @@ class Stop:
     """This rank's signals and clock, and those that other ranks have told it of."""
 
     def __init__(self, request: StopRequest, team: Team) -> None:
-        self._request, self.alarm = request, Alarm(team)
+        self._request = request
+        self.alarm = Alarm(team)
 
     @property
     def reason(self) -> str:
@@ -65,7 +66,10 @@ class Checkpoints(Monitor):
     keeps_state = True
 
     def __init__(self, path: Path, interval: float, stop: Stop, label: str) -> None:
-        self._path, self._interval, self._stop, self._label = path, interval, stop, label
+        self._path = path
+        self._interval = interval
+        self._stop = stop
+        self._label = label
         self._saved_at = time.monotonic()
         self._recalled: dict[str, State] = {}
         for key, value in (read_part(path) or {}).items():
@@ -132,9 +136,12 @@ class Checkpoints(Monitor):
 
 class StoreLedger(Ledger):
     def __init__(self, store: Store, settings: dict[str, Any], stop: Stop, progress: Progress) -> None:
-        self._store, self._stop, self._progress = store, stop, progress
+        self._store = store
+        self._stop = stop
+        self._progress = progress
         self._interval = settings["resources"]["checkpoint_interval"]
-        self._effort, self._stored = effort_of(settings), store.point_names()
+        self._effort = effort_of(settings)
+        self._stored = store.point_names()
 
     def finished(self, target: Array) -> Point | None:
         return self._store.read_point(target, self._effort) if point_name(target) in self._stored else None

@@ -65,7 +65,8 @@ def product(
     s[0], s[1], s[2] = columns, rows, depth
     s[3] = depth if right_form == TRANSPOSED else columns
     s[4] = rows if left_form == TRANSPOSED else depth
-    one, kept = blas.numbers, blas.numbers[0 if add else 1 :]
+    one = blas.numbers
+    kept = blas.numbers[0 if add else 1 :]
     forms = blas.letters[right_form:], blas.letters[left_form:]
     call(blas.dgemm, (forms[0], forms[1], s, s[1:], s[2:], one, right, s[3:], left, s[4:], kept, out, s))
 
@@ -73,42 +74,65 @@ def product(
 @inner
 def _to_coefficients(across: Across, stream: int, state: Vector) -> None:
     """Of a stream function. BLAS is slow on two columns. Four rows at a time keep the arithmetic units busy."""
-    width, out = across.width, across.coefficients
+    width = across.width
+    out = across.coefficients
     height, depth = across.streams.shape[1:]
-    x, y = across.parts[0], across.parts[1]
+    x = across.parts[0]
+    y = across.parts[1]
     for mode in range(width // 2):
-        matrix, real, imaginary = across.streams[across.choices[stream, mode]], out[2 * mode :], out[2 * mode + 1 :]
+        matrix = across.streams[across.choices[stream, mode]]
+        real = out[2 * mode :]
+        imaginary = out[2 * mode + 1 :]
         for j in range(depth):
-            x[j], y[j] = state[j * width + 2 * mode], state[j * width + 2 * mode + 1]
+            x[j] = state[j * width + 2 * mode]
+            y[j] = state[j * width + 2 * mode + 1]
         for first in range(0, height, 4):
             i = min(first, height - 4)
-            a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
+            a = matrix[i]
+            b = matrix[i + 1]
+            c = matrix[i + 2]
+            d = matrix[i + 3]
             ax = ay = bx = by = cx = cy = dx = dy = 0.0
             for j in range(depth):
-                ax, ay = ax + a[j] * x[j], ay + a[j] * y[j]
-                bx, by = bx + b[j] * x[j], by + b[j] * y[j]
-                cx, cy = cx + c[j] * x[j], cy + c[j] * y[j]
-                dx, dy = dx + d[j] * x[j], dy + d[j] * y[j]
-            real[i * width], imaginary[i * width] = ax, ay
-            real[(i + 1) * width], imaginary[(i + 1) * width] = bx, by
-            real[(i + 2) * width], imaginary[(i + 2) * width] = cx, cy
-            real[(i + 3) * width], imaginary[(i + 3) * width] = dx, dy
+                ax = ax + a[j] * x[j]
+                ay = ay + a[j] * y[j]
+                bx = bx + b[j] * x[j]
+                by = by + b[j] * y[j]
+                cx = cx + c[j] * x[j]
+                cy = cy + c[j] * y[j]
+                dx = dx + d[j] * x[j]
+                dy = dy + d[j] * y[j]
+            real[i * width] = ax
+            imaginary[i * width] = ay
+            real[(i + 1) * width] = bx
+            imaginary[(i + 1) * width] = by
+            real[(i + 2) * width] = cx
+            imaginary[(i + 2) * width] = cy
+            real[(i + 3) * width] = dx
+            imaginary[(i + 3) * width] = dy
 
 
 @leaf
 def _add_rows(total: Vector, rows: Rows, weights: Vector, stride: int) -> None:
     """Four of them, with weights that lie `stride` apart."""
-    a, b, c, d = weights[0], weights[stride], weights[2 * stride], weights[3 * stride]
+    a = weights[0]
+    b = weights[stride]
+    c = weights[2 * stride]
+    d = weights[3 * stride]
     assign(total, (total, (a, rows[0]), (b, rows[1]), (c, rows[2]), (d, rows[3])))
 
 
 @inner
 def _from_coefficients(across: Across, stream: int, state: Vector) -> None:
     """The transpose, added to the state."""
-    width, height, depth = across.width, across.streams.shape[1], across.streams.shape[2]
-    x, y = across.parts[0], across.parts[1]
+    width = across.width
+    height = across.streams.shape[1]
+    depth = across.streams.shape[2]
+    x = across.parts[0]
+    y = across.parts[1]
     for mode in range(width // 2):
-        matrix, weights = across.streams[across.choices[stream, mode]], across.coefficients[2 * mode :]
+        matrix = across.streams[across.choices[stream, mode]]
+        weights = across.coefficients[2 * mode :]
         clear(across.parts)
         for i in range(0, height - 3, 4):
             _add_rows(x, matrix[i:], weights[i * width :], width)
@@ -128,7 +152,8 @@ def to_profiles(across: Across, plan: Profiles, state: Vector) -> None:
         if row[STREAM]:
             _to_coefficients(across, row[STREAM] - 1, source)
             source = across.coefficients
-        matrix, target = plan.matrices[row[MATRIX] :], across.profiles[row[TARGET] :]
+        matrix = plan.matrices[row[MATRIX] :]
+        target = across.profiles[row[TARGET] :]
         product(across.blas, row[HEIGHT], row[DEPTH], across.width, matrix, PLAIN, source, PLAIN, target, False)
 
 
@@ -139,8 +164,10 @@ def from_profiles(across: Across, plan: Profiles, state: Vector) -> None:
     for place in range(1, plan.size, across.width):
         across.profiles[place] = 0.0
     for row in plan.products:
-        own, stream = state[row[SOURCE] :], row[STREAM] > 0
-        matrix, source = plan.matrices[row[MATRIX] :], across.profiles[row[TARGET] :]
+        own = state[row[SOURCE] :]
+        stream = row[STREAM] > 0
+        matrix = plan.matrices[row[MATRIX] :]
+        source = across.profiles[row[TARGET] :]
         out = across.coefficients if stream else own
         product(across.blas, row[DEPTH], row[HEIGHT], across.width, matrix, TRANSPOSED, source, PLAIN, out, not stream)
         if stream:

@@ -12,7 +12,8 @@ from . import legendre
 from .grid import Grid, Modes, resampled
 
 # The fewest leave two functions that meet four conditions. Beyond the most, dense matrices are too slow to be of use.
-LEAST_POLYNOMIALS, MOST_POLYNOMIALS = 6, 512
+LEAST_POLYNOMIALS = 6
+MOST_POLYNOMIALS = 512
 # The highest derivative across the walls. Operators have a place for each order, and a last one for the mean.
 HIGHEST_ORDER = 6
 MEAN_PLACE = HIGHEST_ORDER + 1
@@ -46,7 +47,8 @@ class BoundedGrid(Grid):
         if self._proportions == self._automatic_proportions():
             return super()._shape_for(points)
         ratio = points / max(self._proportions)
-        rounded, shape = math.floor if ratio < 1 else math.ceil, []
+        rounded = math.floor if ratio < 1 else math.ceil
+        shape = []
         for axis, given in enumerate(map(int, self._proportions)):
             if ratio == 1 or given == max(self._proportions):
                 shape.append(round(given * ratio))
@@ -74,7 +76,8 @@ class BoundedGrid(Grid):
 
     def between_walls(self, places: Array) -> Array:
         """Coordinates across the gap as ξ, which runs from −1 to 1."""
-        lower, upper = self.origins[self.normal], self.origins[self.normal] + self.lengths[self.normal]
+        lower = self.origins[self.normal]
+        upper = self.origins[self.normal] + self.lengths[self.normal]
         xi = (places - lower) / self.half_width - 1
         if (outside := np.abs(xi) > 1 + 2 * WALL_TOLERANCE).any():
             raise InputError(

@@ -26,8 +26,12 @@ from .._core.files import cache_directory, write_bytes
 from .._core.jit import Callback, view
 from .._core.threads import free_across_forks
 
-FORWARD, BACKWARD = -1, 1
-_MEASURE, _DESTROY_INPUT, _ESTIMATE, _WISDOM_ONLY = 0, 1, 1 << 6, 1 << 21
+FORWARD = -1
+BACKWARD = 1
+_MEASURE = 0
+_DESTROY_INPUT = 1
+_ESTIMATE = 1 << 6
+_WISDOM_ONLY = 1 << 21
 # Length, input stride and output stride of one axis, in complex numbers.
 Axis = tuple[int, int, int]
 _OMP_PAUSE_SOFT = 1
@@ -36,7 +40,8 @@ _lock = threading.RLock()
 # FFTW has one planner in a process, which is not thread-safe. The user's own pyFFTW takes this lock too.
 _planner_lock = threading.RLock()
 _Hook = ctypes.CFUNCTYPE(None)
-_take_planner, _leave_planner = _Hook(_planner_lock.acquire), _Hook(_planner_lock.release)
+_take_planner = _Hook(_planner_lock.acquire)
+_leave_planner = _Hook(_planner_lock.release)
 
 
 class Plans(NamedTuple):
@@ -59,7 +64,8 @@ class _Workers:
 
 
 def _plan(library: Any, axes: Sequence[Axis], loops: Sequence[Axis], *rest: Any) -> int | None:
-    sizes, repeats = np.array(axes, np.intp), np.array(loops, np.intp)
+    sizes = np.array(axes, np.intp)
+    repeats = np.array(loops, np.intp)
     return library.fftw_plan_guru64_dft(len(axes), sizes.ctypes.data, len(loops), repeats.ctypes.data, *rest)
 
 
@@ -99,7 +105,8 @@ def library() -> Any:
     """FFTW's C functions, or None if they cannot be reached or fail a trial transform."""
     if os.environ.get("SPECTRAL_INSTANTON_FFT") == "fallback":
         return None
-    pointer, integer = ctypes.c_void_p, ctypes.c_int
+    pointer = ctypes.c_void_p
+    integer = ctypes.c_int
     try:
         # Calls keep Python's lock, which is all that guards pyFFTW's own use of the wisdom.
         found: Any = ctypes.PyDLL(_extension_file())

@@ -181,8 +181,12 @@ class Modes:
         origins: tuple[float, ...],
         own: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.shape, self.lengths, self.origins, self.dimension = shape, lengths, origins, len(shape)
-        self.highest, self._own = (np.array(shape, int) - 1) // 3, own
+        self.shape = shape
+        self.lengths = lengths
+        self.origins = origins
+        self.dimension = len(shape)
+        self.highest = (np.array(shape, int) - 1) // 3
+        self._own = own
         self.whole_count = (math.prod(2 * int(highest) + 1 for highest in self.highest) + 1) // 2
         self.has_mean = own is None or bool(own(np.zeros(1, int))[0])
 

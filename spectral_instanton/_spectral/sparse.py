@@ -38,7 +38,9 @@ def compile_maps(first: Array, second: Array, maps: list[list[tuple[int, Array, 
     """Each map is a sum of terms (where in the state the modes start, a, b). The slots are those of each mode."""
     starts = np.flatnonzero(np.r_[True, (np.diff(first) != 1) | (np.diff(second) != -1)])[: len(first)]
     pattern = np.column_stack([starts, first[starts], second[starts], starts, np.diff(np.r_[starts, len(first)])])
-    runs, first_runs, terms = [pattern[:0]], [0], [term for part in maps for term in part]
+    runs = [pattern[:0]]
+    first_runs = [0]
+    terms = [term for part in maps for term in part]
     for part in maps:
         for offset, a, b in part:
             used = np.logical_or.reduceat((a != 0) | (b != 0), starts)
@@ -53,13 +55,11 @@ class _Lanes:
     """Emits instructions on a few complex numbers at a time. Argument 2n is an array, and 2n + 1 a place in it."""
 
     def __init__(self, count: int, context: Any, builder: Any, signature: Any, values: Any) -> None:
-        self._count, self._context, self._builder, self._kinds, self._values = (
-            count,
-            context,
-            builder,
-            signature.args,
-            values,
-        )
+        self._count = count
+        self._context = context
+        self._builder = builder
+        self._kinds = signature.args
+        self._values = values
         self._vector = ir.VectorType(ir.DoubleType(), 2 * count)
 
     def _pointer(self, n: int, shift: int) -> Any:
@@ -129,16 +129,23 @@ def _cross(lanes: _Lanes) -> None:
     lanes.add_to(0, lanes.product(lanes.load(1), lanes.pick(lanes.load(2), (1, 0))))
 
 
-(_scatter_one, _scatter_wide), (_gather_one, _gather_wide) = _vectorised(_scatter), _vectorised(_gather)
+_scatter_one, _scatter_wide = _vectorised(_scatter)
+_gather_one, _gather_wide = _vectorised(_gather)
 _cross_one, _cross_wide = _vectorised(_cross)
 
 
 @leaf
 def connect(maps: SparseMaps, which: int, state: Vector, spectrum: Vector, transposed: bool) -> None:
     """Add the image of `state` under one of the maps to `spectrum`, or the other way round by its transpose."""
-    runs, a, b = maps.runs, maps.a, maps.b
+    runs = maps.runs
+    a = maps.a
+    b = maps.b
     for run in range(maps.first_runs[which], maps.first_runs[which + 1]):
-        mode, first, second, factor, length = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3], runs[run, 4]
+        mode = runs[run, 0]
+        first = runs[run, 1]
+        second = runs[run, 2]
+        factor = runs[run, 3]
+        length = runs[run, 4]
         i = 0
         while i + 2 * _WIDE <= length:
             wide = (

@@ -66,10 +66,8 @@ class Multiplier(NamedTuple):
 
 
 # For states that are their own fields.
-NO_TRANSFORM, NO_MULTIPLIER = (
-    Transform(np.zeros((0, 0))),
-    Multiplier(0, compile_maps(np.arange(0), np.arange(0), [])),
-)
+NO_TRANSFORM = Transform(np.zeros((0, 0)))
+NO_MULTIPLIER = Multiplier(0, compile_maps(np.arange(0), np.arange(0), []))
 
 
 class Collocation:
@@ -84,13 +82,12 @@ class Collocation:
         self.shape = tuple(
             n + n % 2 if n >= least else _smooth(int(least)) for n, least in zip(modes.shape, needed, strict=True)
         )
-        self.points, self.planes = math.prod(self.shape), slice(0, self.shape[0])
+        self.points = math.prod(self.shape)
+        self.planes = slice(0, self.shape[0])
         self._slabs = slabs = Slabs(team, self.shape, modes.highest, _slab(self.shape)) if team.size > 1 else None
         if slabs:
-            self.modes, self.planes = (
-                Modes(modes.shape, modes.lengths, modes.origins, lambda j: slabs.owners(j) == team.rank),
-                slabs.planes,
-            )
+            self.modes = Modes(modes.shape, modes.lengths, modes.origins, lambda j: slabs.owners(j) == team.rank)
+            self.planes = slabs.planes
 
     def transform(self, threads: int) -> Transform:
         fftw.use_threads(threads)
@@ -114,7 +111,8 @@ class Collocation:
     def multiplier(self, matrix: Array, scale: float = 1.0, planes: int = 1) -> Multiplier:
         """The modes of one component lie `planes` times their number after those of the one before."""
         modes = self.modes
-        plus, minus = self._slots(modes.numbers), self._slots(-modes.numbers)
+        plus = self._slots(modes.numbers)
+        minus = self._slots(-modes.numbers)
         turn = np.exp(2j * np.pi * modes.numbers[-1] / self.shape[-1])
         maps: list[list[tuple[int, Array, Array]]] = [[] for _ in matrix]
         for field, component in zip(*np.nonzero(matrix.any(axis=2)), strict=True):
@@ -148,17 +146,22 @@ def _planned(
 
     So many `planes` are done at once. If fields are split, a rank has columns of this padded `width` too.
     """
-    half, (group, length), padded = shape[-1] // 2, _spectra_shape(shape, planes), _slab(shape)
+    half = shape[-1] // 2
+    group, length = _spectra_shape(shape, planes)
+    padded = _slab(shape)
     later_axes = [*((n, half, half) for n in shape[1:-1]), (half, 1, 1)]
-    slab, slabs, points = (
-        math.prod(axis[0] for axis in later_axes),
-        length // 2 // padded,
-        planes * math.prod(shape[1:]),
-    )
-    spectra, fields = aligned_zeros(group * length), aligned_zeros(group * points)
-    bands, columns, stride = [(0, slab)] if len(shape) == 2 else [], spectra, padded
+    slab = math.prod(axis[0] for axis in later_axes)
+    slabs = length // 2 // padded
+    points = planes * math.prod(shape[1:])
+    spectra = aligned_zeros(group * length)
+    fields = aligned_zeros(group * points)
+    bands = [(0, slab)] if len(shape) == 2 else []
+    columns = spectra
+    stride = padded
     if width:
-        bands, columns, stride = [(0, width - PADDING)] * (width > PADDING), aligned_zeros(2 * shape[0] * width), width
+        bands = [(0, width - PADDING)] * (width > PADDING)
+        columns = aligned_zeros(2 * shape[0] * width)
+        stride = width
     elif len(shape) == 3:
         bands = [(0, (highest[1] + 1) * half), ((shape[1] - highest[1]) * half, highest[1] * half)]
     planner = kind(threads)
@@ -173,10 +176,8 @@ def _planned(
         ]
         return Plans(*whole, *first_axis)
 
-    backward, forward = (
-        plans(spectra, fields, (padded, slab), fftw.BACKWARD),
-        plans(fields, spectra, (slab, padded), fftw.FORWARD),
-    )
+    backward = plans(spectra, fields, (padded, slab), fftw.BACKWARD)
+    forward = plans(fields, spectra, (slab, padded), fftw.FORWARD)
     second_band_start = 2 * bands[-1][0] if bands else 0
     return Transform(NO_TRANSFORM.spectra, points, planner.execute, backward, forward, second_band_start), planner
 
@@ -209,9 +210,13 @@ class _Batch(NamedTuple):
 
 @leaf
 def _to_points(transform: Transform, maps: SparseMaps, batch: _Batch, modes: Vector, fields: Vector) -> None:
-    spectra, plans, total = transform.spectra, transform.backward, batch.rows * (batch.stop - batch.first)
+    spectra = transform.spectra
+    plans = transform.backward
+    total = batch.rows * (batch.stop - batch.first)
     holds(fields, total * batch.points)
-    done, row, field = 0, 0, batch.first
+    done = 0
+    row = 0
+    field = batch.first
     while done < total:
         group = len(spectra) if total - done >= len(spectra) else 1
         for member in range(group):
@@ -219,7 +224,8 @@ def _to_points(transform: Transform, maps: SparseMaps, batch: _Batch, modes: Vec
             connect(maps, field, modes[row * batch.stride :], spectra[member], False)
             field += 1
             if field == batch.stop:
-                row, field = row + 1, batch.first
+                row = row + 1
+                field = batch.first
         _along_first_axis(transform, plans)
         call(transform.execute, (plans.single if group == 1 else plans.group, spectra, fields[done * batch.points :]))
         done += group
@@ -227,9 +233,13 @@ def _to_points(transform: Transform, maps: SparseMaps, batch: _Batch, modes: Vec
 
 @leaf
 def _to_modes(transform: Transform, maps: SparseMaps, batch: _Batch, fields: Vector, modes: Vector) -> None:
-    spectra, plans, total = transform.spectra, transform.forward, batch.rows * (batch.stop - batch.first)
+    spectra = transform.spectra
+    plans = transform.forward
+    total = batch.rows * (batch.stop - batch.first)
     holds(fields, total * batch.points)
-    done, row, field = 0, 0, batch.first
+    done = 0
+    row = 0
+    field = batch.first
     while done < total:
         group = len(spectra) if total - done >= len(spectra) else 1
         call(transform.execute, (plans.single if group == 1 else plans.group, fields[done * batch.points :], spectra))
@@ -238,14 +248,18 @@ def _to_modes(transform: Transform, maps: SparseMaps, batch: _Batch, fields: Vec
             connect(maps, field, modes[row * batch.stride :], spectra[member], True)
             field += 1
             if field == batch.stop:
-                row, field = row + 1, batch.first
+                row = row + 1
+                field = batch.first
         done += group
 
 
 @inner
 def _synthesise_between_walls(transform: Transform, multiplier: Multiplier, states: Rows, fields: Vector) -> None:
     keep_loops_rolled()
-    across, plan, count, points = transform.across, multiplier.profiles, multiplier.fields, transform.points
+    across = transform.across
+    plan = multiplier.profiles
+    count = multiplier.fields
+    points = transform.points
     if not across.width:
         rows, size = states.shape
         product(across.blas, rows, size, count * points, flat(states), PLAIN, plan.matrices, PLAIN, fields, False)
@@ -260,7 +274,10 @@ def _synthesise_between_walls(transform: Transform, multiplier: Multiplier, stat
 @inner
 def _analyse_between_walls(transform: Transform, multiplier: Multiplier, fields: Vector, states: Rows) -> None:
     keep_loops_rolled()
-    across, plan, count, points = transform.across, multiplier.profiles, multiplier.fields, transform.points
+    across = transform.across
+    plan = multiplier.profiles
+    count = multiplier.fields
+    points = transform.points
     if not across.width:
         rows, size = states.shape
         product(across.blas, rows, count * points, size, fields, PLAIN, plan.matrices, TRANSPOSED, flat(states), True)
@@ -279,7 +296,9 @@ def synthesise(transform: Transform, multiplier: Multiplier, states: Rows, field
     if transform.across.nodes:
         _synthesise_between_walls(transform, multiplier, states, fields)
     elif transform.exchange.communicate:
-        exchange, plans, planes = transform.exchange, transform.backward, transform.spectra[0]
+        exchange = transform.exchange
+        plans = transform.backward
+        planes = transform.spectra[0]
         synthesise_slabs(exchange, transform.execute, plans, multiplier.maps, states, planes, fields, transform.points)
     else:
         batch = _Batch(len(states), states.shape[1], 0, multiplier.fields, transform.points)
@@ -292,7 +311,9 @@ def analyse(transform: Transform, multiplier: Multiplier, fields: Vector, states
     if transform.across.nodes:
         _analyse_between_walls(transform, multiplier, fields, states)
     elif transform.exchange.communicate:
-        exchange, plans, planes = transform.exchange, transform.forward, transform.spectra[0]
+        exchange = transform.exchange
+        plans = transform.forward
+        planes = transform.spectra[0]
         analyse_slabs(exchange, transform.execute, plans, multiplier.maps, states, planes, fields, transform.points)
     else:
         batch = _Batch(len(states), states.shape[1], 0, multiplier.fields, transform.points)
@@ -317,7 +338,8 @@ def fields_of(transform: Transform, multiplier: Multiplier, states: Rows) -> Arr
 
 def states_of(transform: Transform, multiplier: Multiplier, fields: Array, size: int) -> Array:
     """From (rows, fields, points) to (rows, state): the transpose."""
-    states, scratch = np.zeros((len(fields), size)), aligned_zeros(*fields.shape)
+    states = np.zeros((len(fields), size))
+    scratch = aligned_zeros(*fields.shape)
     scratch[:] = fields
     _convert(transform, multiplier, states, scratch.reshape(-1), False)
     return states

@@ -96,7 +96,8 @@ def _compact(ends: Ends, count: int) -> Array:
     """Columns that span the polynomials that meet the conditions."""
     if not ends.count:
         return np.hstack([np.eye(count, 2), _compact(Ends((VALUE,), (VALUE,)), count)])
-    rows, width = ends.rows(count), ends.count + 1
+    rows = ends.rows(count)
+    width = ends.count + 1
     columns = np.zeros((count, count - ends.count))
     # Derivatives vanish on the lowest polynomials, so short sums of those need not be independent.
     low = min(count, 2 * width)
@@ -123,7 +124,9 @@ def _diagonalised(columns: Array, stiffness: Array, root: Array) -> tuple[Array,
     The λ span N⁴ or N⁸. The singular values of the inverse problem span only the root of that, and the largest are the
     lowest modes, which so keep all their digits.
     """
-    mass, stiffness, shift = root.T @ root, (stiffness + stiffness.T) / 2, 1.0
+    mass = root.T @ root
+    stiffness = (stiffness + stiffness.T) / 2
+    shift = 1.0
     # A Robin condition that feeds the field gives a negative eigenvalue.
     while scipy.linalg.lapack.dpotrf(stiffness + shift / 2 * mass)[1]:
         shift *= 4

@@ -49,12 +49,10 @@ class Operator(NamedTuple):
         return sum(self.derivatives) + 2 * (self.laplacians - self.inverses)
 
 
-IDENTITY, LAPLACIAN, INVERSE_LAPLACIAN, MEAN = (
-    Operator(),
-    Operator(laplacians=1),
-    Operator(inverses=1),
-    Operator(others=(0,)),
-)
+IDENTITY = Operator()
+LAPLACIAN = Operator(laplacians=1)
+INVERSE_LAPLACIAN = Operator(inverses=1)
+MEAN = Operator(others=(0,))
 DERIVATIVES = [Operator(tuple(int(i == axis) for i in range(3))) for axis in range(3)]
 Sum = dict[tuple[Operator, Any], float]
 # A linear combination of operators on components, with 1 as its first coefficient.
@@ -188,7 +186,8 @@ class Algebra:
         """By the chain rule."""
         if self._jumps(node):
             raise _JumpError
-        operator, changes = DERIVATIVES[axis], {}
+        operator = DERIVATIVES[axis]
+        changes = {}
         for leaf_node, (kind, detail) in self.leaves_of([node]).items():
             if kind == "field":
                 changes[leaf_node] = self.combined([self.field(self.apply(operator, dict(detail)))])
@@ -357,7 +356,8 @@ class Algebra:
         for one, other in ((left, right), (right, left)):
             if (number := number_of(one)) is not None:
                 return self.add([scaled(other, number)])
-        firsts, seconds = self.pointwise(left, keep_offsets), self.pointwise(right, keep_offsets)
+        firsts = self.pointwise(left, keep_offsets)
+        seconds = self.pointwise(right, keep_offsets)
         too_many = len(firsts) * len(seconds) > _EXPANDED
         if too_many or self._is_divided_by(seconds, left):
             firsts = [self._as_one_term(left)]
@@ -405,7 +405,8 @@ class Algebra:
         if whole == 1:
             return base
         if len(base) > 1 and abs(whole) > _LOW_POWER:
-            coefficient, product = 1.0, ((self.node(base), 1),)
+            coefficient = 1.0
+            product = ((self.node(base), 1),)
         else:
             coefficient, product = self._as_one_term(base)  # type: ignore[assignment]
         factor = number_of(self.function("pow", constant(coefficient), exponent)) or 0.0
@@ -441,7 +442,8 @@ class Algebra:
 
     def matrix(self, rows: Sequence[Iterable[tuple[tuple[Operator, int], float]]], columns: range, k: Array) -> Array:
         """The multiplier (rows, columns, modes) of linear combinations. Terms on other columns are left out."""
-        result, symbols = np.zeros((len(rows), len(columns), k.shape[1]), complex), dict[Operator, Array]()
+        result = np.zeros((len(rows), len(columns), k.shape[1]), complex)
+        symbols = dict[Operator, Array]()
         for row, terms in zip(result, rows, strict=True):
             for (operator, column), coefficient in terms:
                 if column in columns:

@@ -33,7 +33,9 @@ class _Sorting:
     def __init__(self, split: Split, grid: BoundedGrid) -> None:
         system = split.system
         assert isinstance(system.algebra, WallAlgebra)
-        self._split, self._grid, self.algebra = split, grid, system.algebra
+        self._split = split
+        self._grid = grid
+        self.algebra = system.algebra
         self.unknowns = list(system.unknowns)
         starts = np.cumsum([0, *(unknown.components for unknown in self.unknowns)]).tolist()
         self._components = [range(*ends) for ends in itertools.pairwise(starts)]
@@ -54,7 +56,8 @@ class _Sorting:
 
     def _orders_in(self, row: int) -> dict[int, int]:
         """For each component in this equation, the highest derivative across the walls that is taken of it."""
-        algebra, orders = self.algebra, dict[int, int]()
+        algebra = self.algebra
+        orders = dict[int, int]()
         found = [(algebra.order_across(operator), component) for operator, component in self._split.linear[row]]
         for outer, product in self._split.nonlinear[row]:
             factors = [node for node, _ in product]
@@ -76,7 +79,8 @@ class _Sorting:
 
     def _pass_on_to_rates(self) -> None:
         """Where dt(u) = v, the conditions on u hold for v too, with the rates of their values."""
-        algebra, split = self.algebra, self._split
+        algebra = self.algebra
+        split = self._split
         time = {algebra.leaf("time"): algebra.graph.one}
         self._rates: set[int] = set()
         for stated in list(self._stated):
@@ -136,7 +140,8 @@ class _Sorting:
         target, source = (self.unknowns[self._owners[component]] for component in (row, column))
         if has_mean(operator) or target.solenoidal != source.solenoidal:
             return 0.0
-        targets, sources = [row], [column]
+        targets = [row]
+        sources = [column]
         if target.solenoidal:
             targets, sources = (list(self._components[self._owners[component]]) for component in (row, column))
             if row - targets[0] != column - sources[0]:
@@ -151,7 +156,9 @@ class _Sorting:
 
     def with_forces_as_stresses(self, sides: list[Sum]) -> list[Sum]:
         """A uniform force along a channel is the divergence of a shear stress, so it can share the transform of uv."""
-        algebra, normal, sides = self.algebra, self._grid.normal, [dict(side) for side in sides]
+        algebra = self.algebra
+        normal = self._grid.normal
+        sides = [dict(side) for side in sides]
         stress = ((algebra.leaf("axis", normal), 1),)
         for unknown, rows in zip(self.unknowns, self._components, strict=True):
             for axis in self._grid.periodic if unknown.solenoidal else ():
@@ -162,8 +169,11 @@ class _Sorting:
 
     def terms(self) -> tuple[list[Sum], list[Sum], list[Sum]]:
         """For each component: the terms of Λ, those of n, and what the lift adds through Λ and dt."""
-        algebra, rows = self.algebra, [self.algebra.written_out(terms) for terms in self._split.linear]
-        linear, nonlinear, sources = [], [], []
+        algebra = self.algebra
+        rows = [self.algebra.written_out(terms) for terms in self._split.linear]
+        linear = []
+        nonlinear = []
+        sources = []
         for row, terms in enumerate(rows):
             exact = {key: share for key in terms if (share := self._diagonal_share(rows, row, *key))}
             rest = algebra.add([terms, scaled(exact, -1)])
@@ -194,8 +204,10 @@ def _given_fields(
 
 
 def between_walls(split: Split, grid: BoundedGrid) -> WallForm:
-    system, sorting = split.system, _Sorting(split, grid)
-    algebra, lift = sorting.algebra, sorting.lift
+    system = split.system
+    sorting = _Sorting(split, grid)
+    algebra = sorting.algebra
+    lift = sorting.lift
     linear, nonlinear, sources = sorting.terms()
     sides = [algebra.add(pair) for pair in zip(nonlinear, sources, strict=True)]
     products = products_of(system, sorting.with_forces_as_stresses(sides), lift.put_into)

@@ -46,7 +46,8 @@ def bounded_axis(lines: Sequence[str]) -> int | None:
 
 def grid_for(lines: Sequence[str], points: Any, **box: Any) -> Grid:
     """With walls on the axis that the conditions name, if any do."""
-    grid, normal = Grid(points, **box), bounded_axis(lines)
+    grid = Grid(points, **box)
+    normal = bounded_axis(lines)
     if normal is None:
         return grid
     if normal >= grid.dimension:
@@ -88,10 +89,13 @@ class _Linear(NamedTuple):
 
 class _Reading:
     def __init__(self, reader: Reader, algebra: WallAlgebra, grid: BoundedGrid) -> None:
-        self._reader, self._algebra, self._grid = reader, algebra, grid
+        self._reader = reader
+        self._algebra = algebra
+        self._grid = grid
 
     def _wall(self, line: Line, places: list[str]) -> int:
-        grid, walls = self._grid, set()
+        grid = self._grid
+        walls = set()
         for text in places:
             place = parse(f"the place of the wall in {line.text:.80}", text)
             value = self._reader.read(place, place.sides[0])
@@ -112,7 +116,8 @@ class _Reading:
 
     def _value(self, line: Line, wall: int, given: Sum) -> Node:
         algebra = self._algebra
-        node, at_the_wall = algebra.node(given), {}
+        node = algebra.node(given)
+        at_the_wall = {}
         for leaf_node, (kind, detail) in algebra.leaves_of([node]).items():
             if kind == "array":
                 raise line.error("the value at a wall must be a formula, and cannot use a parameter that is a field")
@@ -126,7 +131,8 @@ class _Reading:
 
     def linear(self, index: int, text: str) -> Iterator[_Linear]:
         """One for each real entry of the line."""
-        reader, (blanked, places) = self._reader, without_places(text.strip())
+        reader = self._reader
+        blanked, places = without_places(text.strip())
         if re.search(r"\b(dt\s*\(|eta)", blanked):
             raise InputError(f"a condition at a wall can hold neither dt nor a noise: {text:.200}")
         line = parse(f"equation {index}", blanked, equation=True)
@@ -151,7 +157,10 @@ class _Reading:
 
     def stated(self, own: _Linear, everything: list[_Linear]) -> Stated:
         """A derivative along the wall is known if another condition gives what it acts on, as u = 0 does in Δu = 0."""
-        algebra, value, weights, components = self._algebra, own.value, np.zeros(ORDERS), set()
+        algebra = self._algebra
+        value = own.value
+        weights = np.zeros(ORDERS)
+        components = set()
         for (operator, component), coefficient in own.terms.items():
             across = self._across(operator)
             if operator.others or across.order >= ORDERS:
@@ -198,9 +207,11 @@ def _listed(conditions: Sequence[Condition]) -> str:
 
 
 def _require_count(grid: BoundedGrid, name: str, order: int, conditions: Sequence[Condition]) -> None:
-    axis, needed = AXES[grid.normal], order // 2
+    axis = AXES[grid.normal]
+    needed = order // 2
     for wall, independent in zip((-1, 1), ends_of(conditions), strict=True):
-        own, where = [condition for condition in conditions if condition.wall == wall], _wall_name(grid, wall)
+        own = [condition for condition in conditions if condition.wall == wall]
+        where = _wall_name(grid, wall)
         if len(independent) < len(own):
             raise InputError(f"at {where}, the conditions on {name} contradict or repeat each other: {_listed(own)}")
         if len(own) != needed:

@@ -51,7 +51,9 @@ class Expressed(Observable):
 
     def __init__(self, form: Form, texts: Sequence[str], at: Any) -> None:
         system = system_of(form)
-        self._algebra, self._arrays, self._components = system.algebra, system.text.parameters, range(system.size)
+        self._algebra = system.algebra
+        self._arrays = system.text.parameters
+        self._components = range(system.size)
         lines = [parse("the observable", text) for text in texts]
         nodes = [n for line in lines for n in _nodes(system.algebra, line, system.reader.read(line, line.sides[0]), 1)]
         self._at = None if at is None else finite_array("at", at)
@@ -62,7 +64,8 @@ class Expressed(Observable):
 
     def _with_probes(self, nodes: list[Node]) -> list[Node]:
         """What needs the whole grid for its value at the position, such as invlap(u**2), is found as a mean."""
-        algebra, means = self._algebra, {}
+        algebra = self._algebra
+        means = {}
         for node, leaf in algebra.leaves_of(nodes).items():
             if leaf.kind == "array" or (leaf.kind == "nested" and leaf.detail[0] != MEAN):
                 probe = algebra.leaf("probe", tuple(self._position.tolist()))
@@ -74,7 +77,8 @@ class Expressed(Observable):
         return self._algebra, [leaf.detail[1] for leaf in self._algebra.nested_in(self._nodes).values()]
 
     def _linear(self, space: Space, combinations: list[Any], mean: bool) -> Measurement:
-        algebra, rows = self._algebra, [list(terms) for terms in combinations] or [[]]
+        algebra = self._algebra
+        rows = [list(terms) for terms in combinations] or [[]]
         if not isinstance(space, GridSpace):
             return Observable(inner=algebra.matrix(rows, self._components, np.zeros((0, 1)))[..., 0].real).bind(space)
         return Observable(
@@ -93,7 +97,9 @@ class Expressed(Observable):
         return dataclasses.replace(self._linear(space, combinations, True), function=function)
 
     def bind(self, space: Space) -> Any:
-        algebra, nodes, position = self._algebra, self._nodes, self._position
+        algebra = self._algebra
+        nodes = self._nodes
+        position = self._position
         leaves = algebra.leaves_of(nodes)
         if not any(leaf.kind == "field" for leaf in algebra.leaves_of(algebra.flattened(nodes)).values()):
             raise InputError("the observable does not depend on the unknowns")
@@ -115,7 +121,9 @@ class Integrated(Observable):
     """Expressions with time integrals. A problem turns those into unknowns, and so these into `Expressed`."""
 
     def __init__(self, texts: Sequence[str], at: Any) -> None:
-        self.texts, self.at, self.label = tuple(texts), at, ", ".join(map(repr, texts))
+        self.texts = tuple(texts)
+        self.at = at
+        self.label = ", ".join(map(repr, texts))
 
     def bind(self, space: Space) -> Any:
         raise InputError("a time integral can only be the observable of a Problem")
@@ -185,7 +193,9 @@ def as_observable(equation: Equation, given: Any) -> Observable:
 
 def _initial_part(system: System, unknown: Unknown, given: Any, time: float) -> Callable[[list[Array], Any], Array]:
     """From some axes and the grid of their box to the components of this unknown."""
-    what, parts, algebra = f"the initial {unknown.name}", 1 + unknown.is_complex, system.algebra
+    what = f"the initial {unknown.name}"
+    parts = 1 + unknown.is_complex
+    algebra = system.algebra
     if (
         unknown.entries
         and isinstance(given, list | tuple)
@@ -232,7 +242,8 @@ def as_initial(equation: Equation, given: Any, time: float) -> Any:
         if len(space.unknowns) > 1:
             raise InputError("with several unknowns, the initial state is a table by their names")
         given = {space.unknowns[0].name: given}
-    system, names = system_of(equation.form), [unknown.name for unknown in space.unknowns]
+    system = system_of(equation.form)
+    names = [unknown.name for unknown in space.unknowns]
     given = by_plain_names("the initial state", given)
     for name in given:
         if name not in names:

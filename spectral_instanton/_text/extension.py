@@ -35,7 +35,9 @@ _FORCING = "forcing of "
 
 def _traced_sides(system: System, form: Form) -> list[Sum]:
     """N of an SDE that was given as a function."""
-    algebra, trace, known = system.algebra, form.pointwise.trace, {}
+    algebra = system.algebra
+    trace = form.pointwise.trace
+    known = {}
     for node in trace.graph.ancestors(trace.outputs):
         kind, index, *_ = trace.graph.operations[node]
         if kind in ("source", "parameter"):
@@ -67,7 +69,8 @@ def _form(shown: Form, system: System, sides: list[Sum], multiplicative: Contain
     if shown.text is not None:
         return form
     # The rotations that an SDE declares leave integrals alone, and turn its forcing with it.
-    size, own = system.size, shown.space.size
+    size = system.size
+    own = shown.space.size
     rotations = [np.pad(generator, (0, size - own)) for generator in shown.space.generators]
     for rotation in rotations if system.unknowns[-1].name.startswith(_FORCING) else ():
         rotation[-own:, -own:] = rotation[:own, :own]
@@ -104,7 +107,8 @@ def _measured(shown: Form, observable: Observable) -> tuple[Form, Observable, di
 
 def _with_noise_fields(shown: Form, system: System, sides: list[Sum], rate: float) -> tuple[Form, Noises]:
     """Every noise becomes an unknown that decays at this rate. The new noises force those."""
-    names, first = [name for name, _ in system.noises], system.size
+    names = [name for name, _ in system.noises]
+    first = system.size
     vectors = {name: entry + 1 for name, entry in system.noises if entry is not None}
     system.append([Unknown(name, vectors.get(name, 0)) for name in dict.fromkeys(names)])
     columns = range(first, system.size)
@@ -119,7 +123,8 @@ def _with_noise_fields(shown: Form, system: System, sides: list[Sum], rate: floa
 
 def _with_forcing_fields(shown: Form, system: System, sides: list[Sum], rate: float) -> Form:
     """Each of the user's unknowns is driven by a copy of its own shape, which decays at this rate."""
-    size, sides = system.size, [dict(side) for side in sides]
+    size = system.size
+    sides = [dict(side) for side in sides]
     for side in sides:
         for key in [key for key in side if isinstance(key[1], int) and key[1] >= size]:
             del side[key]
@@ -132,7 +137,9 @@ def _with_forcing_fields(shown: Form, system: System, sides: list[Sum], rate: fl
 def setting_of(
     equation: Equation, forcing: Any, observable: Any, random_initial: Any, correlation_time: float | None
 ) -> Setting:
-    shown, noises, rate = equation.form, equation.form.noises, 1 / correlation_time if correlation_time else 0.0
+    shown = equation.form
+    noises = equation.form.noises
+    rate = 1 / correlation_time if correlation_time else 0.0
     if not isinstance(random_initial, Forcing | None):
         raise InputError("random_initial must come from mexican_hat, flat_band, spectrum or covariance")
     measured, observable, integrands = _measured(shown, as_observable(equation, observable))

@@ -35,7 +35,9 @@ def fields_of(algebra: Algebra, nodes: list[Node]) -> tuple[list[Combination], d
 
 def given_nodes(algebra: Algebra, nodes: list[Node], inputs: Container[Node] = ()) -> list[Node]:
     """The largest parts that depend on the position alone, and on none of the `inputs`. They are worked out once."""
-    graph, kinds, given = algebra.graph, dict[Node, frozenset[str]](), set[Node]()
+    graph = algebra.graph
+    kinds = dict[Node, frozenset[str]]()
+    given = set[Node]()
     for node in graph.ancestors(nodes):
         leaf = algebra.leaf_at(node)
         own = {"position" if node not in inputs and _is_given(algebra, node) else "other"} if leaf else set()
@@ -49,7 +51,8 @@ def traced(
     algebra: Algebra, nodes: list[Node], inputs: int, weights: dict[Node, dict[int, float]], given: list[Node]
 ) -> Trace:
     """`weights` says how each leaf that is not given or the time is made of the inputs."""
-    trace, graph = Trace(inputs), algebra.graph
+    trace = Trace(inputs)
+    graph = algebra.graph
     known = {node: trace.graph.leaf("given", i) for i, node in enumerate(given)}
     for node in graph.ancestors(nodes, known):
         if graph.operations[node][0] == "parameter":
@@ -112,7 +115,8 @@ def on_points(
     algebra: Algebra, nodes: list[Node], arrays: dict[str, Any], axes: list[Array], grid: Any, time: float = 0.0
 ) -> Array:
     """Functions of the position at the points that these axes span in the box of a grid, as (nodes, *points)."""
-    shape, leaves = tuple(map(len, axes)), dict[Node, Any]()
+    shape = tuple(map(len, axes))
+    leaves = dict[Node, Any]()
     for node, (kind, detail) in algebra.leaves_of(nodes).items():
         if kind == "array":
             name, operator = detail

@@ -42,7 +42,8 @@ class Lift:
     """`nodes` has ℓ for each component, as a function of the position and the time."""
 
     def __init__(self, algebra: WallAlgebra, grid: BoundedGrid, unknowns: list[Unknown], stated: list[Stated]) -> None:
-        self._algebra, self._grid = algebra, grid
+        self._algebra = algebra
+        self._grid = grid
         self.nodes: list[Node] = []
         self._means: list[Node] = []
         for unknown in unknowns:
@@ -83,7 +84,9 @@ class Lift:
 
     def _through_the_walls(self, stated: list[list[Stated]]) -> list[_Terms]:
         """A wave V of blowing and suction, with ΔV = −k²V, gives the flow V q across the gap and ∇V q′/k² along it."""
-        algebra, grid, through = self._algebra, self._grid, stated[self._grid.normal]
+        algebra = self._algebra
+        grid = self._grid
+        through = stated[self._grid.normal]
         on_slope = [s.condition._replace(weights=(0.0, *s.condition.weights[:-1])) for s in stated[grid.periodic[0]]]
         profiles = _unit_polynomials([s.condition for s in through] + on_slope, 0).T
         parts: list[_Terms] = [[] for _ in stated]
@@ -108,7 +111,8 @@ class Lift:
 
     def _samples(self, nodes: list[Node]) -> Array:
         """At points of no symmetry, and at times that span any choice of units."""
-        grid, shares = self._grid, np.arange(1.0, 62) ** 1.5
+        grid = self._grid
+        shares = np.arange(1.0, 62) ** 1.5
         places = [
             origin + side * (shares * np.sqrt(2 + i) % 1)
             for i, (origin, side) in enumerate(zip(grid.origins, grid.lengths, strict=True))
@@ -131,7 +135,9 @@ class Lift:
         return squared
 
     def _sum(self, terms: _Terms) -> Node:
-        algebra, grid, graph = self._algebra, self._grid, self._algebra.graph
+        algebra = self._algebra
+        grid = self._grid
+        graph = self._algebra.graph
         middle = grid.origins[grid.normal] + grid.half_width
         xi = algebra.combined(
             [(1 / grid.half_width, algebra.leaf("axis", grid.normal)), (-middle / grid.half_width, graph.one)]
@@ -149,7 +155,8 @@ class Lift:
 
     def of_terms(self, terms: Sum) -> Node:
         """A linear combination of operators on components, with their lifts for those."""
-        algebra, parts = self._algebra, []
+        algebra = self._algebra
+        parts = []
         for (operator, component), coefficient in terms.items():
             node = self.nodes[component]
             if operator.others and self._varies_along_the_walls(node):
@@ -165,7 +172,9 @@ class Lift:
 
     def put_into(self, nodes: list[Node]) -> list[Node]:
         """The same functions of u, as functions of w."""
-        algebra, graph, lifted = self._algebra, self._algebra.graph, {}
+        algebra = self._algebra
+        graph = self._algebra.graph
+        lifted = {}
         for node, (kind, detail) in algebra.leaves_of(nodes).items():
             if kind == "field":
                 lifted[node] = graph.add(node, self.of_terms(dict(detail)))
@@ -175,7 +184,8 @@ class Lift:
 
     def __call__(self, axes: list[Array], time: float) -> Array:
         """On the grid that these axes span, as (components, *points)."""
-        places, shape = np.meshgrid(*axes, indexing="ij", sparse=True), tuple(map(len, axes))
+        places = np.meshgrid(*axes, indexing="ij", sparse=True)
+        shape = tuple(map(len, axes))
         leaves = {node: time if kind == "time" else places[axis] for node, (kind, axis) in self._leaves.items()}
         values = np.array([np.broadcast_to(value, shape) for value in self._algebra.values(self.nodes, leaves)], float)
         if not np.isfinite(values).all():

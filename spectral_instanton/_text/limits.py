@@ -53,7 +53,9 @@ def with_limits(function: Callable[[Array], Array], points: Array) -> Array:
 
 
 # A Taylor polynomial of this degree is exact to round-off at a distance where the formula itself has all its digits.
-_DEGREE, _ON_A_CIRCLE, _ROUND_OFF = 14, 64, 1e-13
+_DEGREE = 14
+_ON_A_CIRCLE = 64
+_ROUND_OFF = 1e-13
 
 
 class Series(NamedTuple):
@@ -77,7 +79,8 @@ def taylor_series(function: Callable[[Array], Array]) -> Series | None:
         return None
     widest = ends[0]
     # On some smaller circle even a weak pole stands out from the round-off, which has all powers alike.
-    poles, noise = shares[:widest, -8:].max(axis=1), shares[:widest, _DEGREE + 1 : -8].max(axis=1)
+    poles = shares[:widest, -8:].max(axis=1)
+    noise = shares[:widest, _DEGREE + 1 : -8].max(axis=1)
     if (poles > 1e6 * np.maximum(noise, 1e-16)).any():
         return None
     kept = np.where(shares[widest] > 1e-15, coefficients[widest].real, 0)[: _DEGREE + 1]

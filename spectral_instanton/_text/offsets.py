@@ -50,7 +50,8 @@ class Offsets:
         return len(shifted) == 1 and len(linear) == len(product) == 2 and others[0][1] == 1
 
     def _multiplied_out(self, operator: Operator, product: Product) -> Sum:
-        algebra, total = self._algebra, constant(1)
+        algebra = self._algebra
+        total = constant(1)
         for node, power in product:
             terms = algebra.linear_terms(node) if power == 1 else None
             total = algebra.multiply(total, terms or {(IDENTITY, ((node, power),)): 1.0}, keep_offsets=False)

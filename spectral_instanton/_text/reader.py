@@ -93,7 +93,8 @@ class Reader(Arithmetic):
         return reader
 
     def read(self, line: Line, node: ast.expr) -> Value:
-        before, self._line = self._line, line
+        before = self._line
+        self._line = line
         try:
             return self._visit(node)
         except RecursionError:
@@ -113,7 +114,8 @@ class Reader(Arithmetic):
         return self.read(self._line, node)
 
     def with_noise_entries(self, entries: int, line: Line, node: ast.expr) -> Value:
-        before, self.noise_entries = self.noise_entries, entries
+        before = self.noise_entries
+        self.noise_entries = entries
         try:
             return self.read(line, node)
         finally:
@@ -133,7 +135,8 @@ class Reader(Arithmetic):
         if isinstance(node, ast.BinOp):
             if len(terms := summands(node)) > 1:
                 return self.add([self.multiply(number(sign), self.value(term)) for sign, term in terms])
-            left, right = self.value(node.left), self.value(node.right)
+            left = self.value(node.left)
+            right = self.value(node.right)
             if isinstance(node.op, ast.Pow) and (inside := self._under_even_power(node.left, right)):
                 left = each(lambda z: Scalar(self._squared_modulus(z), {}), self.value(inside))
                 right = self.multiply(number(0.5), right)
@@ -143,7 +146,8 @@ class Reader(Arithmetic):
                 return self.multiply(left, self._pair(self._power, right, number(-1)))
             return self._pair(self._power, left, right)
         if isinstance(node, ast.Subscript):
-            vector, index = self.value(node.value), self._whole(node.slice)
+            vector = self.value(node.value)
+            index = self._whole(node.slice)
             if not isinstance(vector, list) or not -len(vector) <= index < len(vector):
                 raise FormError(f"{describe(vector)} has no entry {index}")
             return vector[index]
@@ -186,7 +190,8 @@ class Reader(Arithmetic):
 
     def _definition(self, name: str) -> Value:
         """It means what its text would mean in its place, so one with a noise has a value for each shape of that."""
-        key, before = (name, self.noise_entries), self.noises_met
+        key = (name, self.noise_entries)
+        before = self.noises_met
         if key in self.noisy_definitions:
             self.noises_met += 1
             return self.noisy_definitions[key]
@@ -238,7 +243,8 @@ class Reader(Arithmetic):
         return self.add(parts)
 
     def _call(self, node: ast.Call) -> Value:
-        dimension, name = self.algebra.dimension, node.func.id if isinstance(node.func, ast.Name) else ""
+        dimension = self.algebra.dimension
+        name = node.func.id if isinstance(node.func, ast.Name) else ""
         if name not in _CALLS and name not in _ON_A_GRID:
             raise self._no_function(name, node.args)
         if name in self.names:

@@ -60,7 +60,8 @@ class Removable:
         return zeros
 
     def _patched(self, node: Node, variable: Node, point: float, series: Series) -> Node:
-        graph, number = self._graph, self._algebra.number_node
+        graph = self._graph
+        number = self._algebra.number_node
         distance = graph.mul(graph.add(variable, number(-point)), number(1 / series.radius))
         near = graph.leaf("within", graph.mul(graph.literal(2), distance))
         # Each branch gets a harmless argument where the other one counts.

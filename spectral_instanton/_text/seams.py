@@ -18,7 +18,8 @@ from .values import scalars
 
 # A jump counts if it is this share of the range of the values, of the slopes, or of the curvatures.
 _NOTICEABLE = {"value": 0.01, "slope": 0.1, "curvature": 0.3}
-_ALONG, _ACROSS = 2048, 9
+_ALONG = 2048
+_ACROSS = 9
 
 
 def _jump(algebra: Algebra, node: Node, grid: Grid, axis: int) -> str | None:
@@ -44,7 +45,9 @@ def _coefficients(algebra: Algebra, nodes: list[Node]) -> list[Node]:
     nodes = algebra.flattened(nodes)
     leaves = algebra.leaves_of(nodes)
     others = {node: graph.zero for node, leaf in leaves.items() if leaf.kind not in ("axis", "time")}
-    found, seen, pending = [], set(), list(nodes) * any(leaf.kind == "axis" for leaf in leaves.values())
+    found = []
+    seen = set()
+    pending = list(nodes) * any(leaf.kind == "axis" for leaf in leaves.values())
     while pending:
         if (node := pending.pop()) not in seen:
             seen.add(node)
@@ -57,7 +60,8 @@ def _coefficients(algebra: Algebra, nodes: list[Node]) -> list[Node]:
 
 def _in_the_equation(form: Form) -> tuple[Algebra, list[Node]]:
     system = system_of(form)
-    algebra, nodes = system.algebra, []
+    algebra = system.algebra
+    nodes = []
     for side in system.sides():
         # Terms are judged together where they differ by a function of the position alone, as in x*u − x**2*u.
         groups: dict[Any, list[tuple[float, Node]]] = {}
@@ -103,7 +107,8 @@ def jumps_at_the_seam(form: Form, observable: Observable, initial: Any) -> list[
         )
         axis, jump = next((found for found in jumps if found[1]), (0, None))
         if jump:
-            lower, length = grid.origins[axis], grid.lengths[axis]
+            lower = grid.origins[axis]
+            length = grid.lengths[axis]
             sentences.append(
                 f"{what} is not periodic: {AXES[axis]} runs from {lower:g} to {lower + length:g}, and the {jump} jumps "
                 f"where these ends meet. A shape that is written about {AXES[axis]} = 0 needs "

@@ -52,7 +52,9 @@ class Split:
 
     def __init__(self, system: System, sides: list[Sum], multiplicative: Container[int] = ()) -> None:
         """The `multiplicative` components are white noises, which the step must always treat as products."""
-        self.system, self.algebra, size = system, system.algebra, system.size
+        self.system = system
+        self.algebra = system.algebra
+        size = system.size
         self.linear, self.noise, self.nonlinear, self.multiplied = ([Sum() for _ in sides] for _ in range(4))
         self.by_state = False
         offsets = Offsets(self.algebra, system.text.near)
@@ -73,7 +75,8 @@ class Split:
         self.names += [name if entry is None else f"{name}[{entry}]" for name, entry in system.noises]
 
     def _has_noise(self, product: Product) -> bool:
-        algebra, size = self.algebra, self.system.size
+        algebra = self.algebra
+        size = self.system.size
 
         def fields(node: Node) -> dict[Node, list[int]]:
             leaves = algebra.leaves_of([node]).items()
@@ -108,7 +111,8 @@ class Split:
 
 def rotations_of(unknowns: list[Unknown]) -> list[Array]:
     """The phase of each complex unknown, and of all together, may be a symmetry. That is tested before it is used."""
-    rotations, start = [], 0
+    rotations = []
+    start = 0
     fields = sum(1 if unknown.solenoidal else unknown.components for unknown in unknowns)
     for unknown in unknowns if fields <= 128 else ():
         if unknown.is_complex:
@@ -120,7 +124,9 @@ def rotations_of(unknowns: list[Unknown]) -> list[Array]:
 
 
 def without_a_grid(split: Split) -> Form:
-    system, algebra, size = split.system, split.algebra, split.system.size
+    system = split.system
+    algebra = split.algebra
+    size = split.system.size
     for group in coupled_groups(size, [(row, c) for row, terms in enumerate(split.linear) for _, c in terms]):
         for row in group if len(group) > _LARGEST_BLOCK else ():
             split.nonlinear[row] |= {key: c for key, c in split.linear[row].items() if key[1] != row}
@@ -143,7 +149,8 @@ def _outputs(algebra: Algebra, sides: list[Sum], solenoidal: list[range]) -> tup
         for (operator, product), coefficient in terms.items():
             columns.setdefault(product, {})[operator, component] = coefficient
     algebra.spend(len(columns) * len(sides))
-    products, vectors = list(columns), list(columns.values())
+    products = list(columns)
+    vectors = list(columns.values())
     basis, made_of = independent(vectors, gradients((op for vector in vectors for op, _ in vector), solenoidal))
     nodes = [
         algebra.combined(
@@ -182,7 +189,9 @@ def products_of(system: System, nonlinear: list[Sum], rewritten: Callable[[list[
     ]
     nodes, outer = min(forms, key=lambda form: len(form[0]) + len(fields_of(algebra, form[0])[0]))
     kernel = kernel_of(algebra, rewritten(nodes))
-    inner, given, layers = kernel.fields, kernel.given, kernel.layers
+    inner = kernel.fields
+    given = kernel.given
+    layers = kernel.layers
     if len(inner) + len(outer) + len(given) + len(layers) > 400:
         raise FormError("a step would need more than the limit of 400 fields")
     work = f"{len(inner) + len(outer)} transforms a stage: {len(inner)} to the grid and {len(outer)} back"
@@ -194,7 +203,9 @@ def products_of(system: System, nonlinear: list[Sum], rewritten: Callable[[list[
 
 
 def in_a_periodic_box(split: Split, grid: Grid) -> FieldForm:
-    system, algebra, components = split.system, split.algebra, range(split.system.size)
+    system = split.system
+    algebra = split.algebra
+    components = range(split.system.size)
     products = products_of(system, split.nonlinear)
     space = FieldSpace(grid, system.unknowns, rotations_of(system.unknowns), products.kernel.degree)
 

@@ -26,13 +26,15 @@ def _operator(algebra: Algebra, parts: tuple[Node, Node]) -> Operator:
 
 def real_operators(algebra: Algebra, real: Node, imaginary: Node) -> list[tuple[complex, Operator]]:
     """The symbol with these parts is the sum of the factors times the operators."""
-    graph, k = algebra.graph, _wavevectors(algebra.dimension)
+    graph = algebra.graph
+    k = _wavevectors(algebra.dimension)
     axes = algebra.leaves_of([real, imaginary])
     with np.errstate(all="ignore"):
         here, there = (
             algebra.values([real, imaginary], {n: s * k[a.detail] for n, a in axes.items()}) for s in (1, -1)
         )
-        symbol, mirrored = here[0] + 1j * here[1], there[0] - 1j * there[1]
+        symbol = here[0] + 1j * here[1]
+        mirrored = there[0] - 1j * there[1]
         floor = _ROUND_OFF * (np.abs(symbol) + np.abs(mirrored))
         has_h, has_g = (np.any(np.abs(symbol + sign * mirrored) > floor) for sign in (1, -1))
     if not has_g:

@@ -13,7 +13,9 @@ from typing import Any
 from .._core.errors import InputError
 from .hints import NOTATIONS
 
-MAX_LENGTH, MAX_LINES, MAX_DEPTH = 10_000, 20_000, 60
+MAX_LENGTH = 10_000
+MAX_LINES = 20_000
+MAX_DEPTH = 60
 _ALLOWED = (ast.BinOp, ast.UnaryOp, ast.Call, ast.Name, ast.Constant, ast.Subscript, ast.List, ast.Tuple)
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.MatMult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
 # The raised dot is the product @, which is that of numbers, or the dot product of vectors.

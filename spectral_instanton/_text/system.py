@@ -89,7 +89,8 @@ def _solenoidal(line: Line) -> str | None:
 
 
 def unknown_values(unknowns: list[Unknown]) -> dict[str, Value]:
-    values, index = {}, 0
+    values = {}
+    index = 0
     for unknown in unknowns:
         entries = []
         for _ in range(unknown.entries or 1):
@@ -133,7 +134,8 @@ class System:
             raise line.error(f"{name} is a parameter as well")
 
     def _unknowns(self, projected: dict[str, Line]) -> list[Unknown]:
-        text, names = self.text, {name: line for line, under in reversed(self._evolutions) for name, _ in under}
+        text = self.text
+        names = {name: line for line, under in reversed(self._evolutions) for name, _ in under}
         ordered = list(dict.fromkeys(name for _, under in self._evolutions for name, _ in under))
         if not ordered:
             raise InputError("no equation has a dt(…), so there is no unknown: write dt(u) for du/dt or u_t")
@@ -188,7 +190,8 @@ class System:
 
     def _forget_noises(self, noises: dict[tuple[str, int | None], int], shapes: set[tuple[str, int]]) -> None:
         """Back to these."""
-        self.noises, self._noise_shapes = dict(noises), set(shapes)
+        self.noises = dict(noises)
+        self._noise_shapes = set(shapes)
         self.reader.noisy_definitions.clear()
 
     def _fitting(self, line: Line, term: ast.expr, choices: list[int], fits: Callable[[Value], bool]) -> Value:
@@ -228,7 +231,8 @@ class System:
 
         The equation is one for so many `entries` of a vector that has so many `siblings`.
         """
-        reader, terms = self.reader, []
+        reader = self.reader
+        terms = []
         shape = (entries,) * bool(entries)
         for sign, term in summands(side):
             choices = [entries, *(size for size in (siblings, self.text.dimension) if size)]
@@ -283,12 +287,14 @@ class System:
 
     def append(self, unknowns: list[Unknown]) -> None:
         """More components, once the text has been read. They take the numbers of the noises."""
-        self.unknowns, self.noises = [*self.unknowns, *unknowns], {}
+        self.unknowns = [*self.unknowns, *unknowns]
+        self.noises = {}
         self.size += sum(unknown.components for unknown in unknowns)
 
     def sides(self, known: Sequence[Sum] = ()) -> list[Sum]:
         """N − noise for every component. Those of the first may be `known` without any text."""
-        reader, found = self.reader, dict(enumerate(known))
+        reader = self.reader
+        found = dict(enumerate(known))
         reader.noise = self._noise
         self._check_definitions()
         reader.special["dt"] = self._rate

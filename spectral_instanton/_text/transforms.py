@@ -16,7 +16,8 @@ from .._core.arrays import Array
 from .._physics.graph import Node
 from .algebra import DERIVATIVES, IDENTITY, Algebra, Operator, Product, Sum
 
-_SAMPLES, _MOST_PRODUCTS = 64, 80
+_SAMPLES = 64
+_MOST_PRODUCTS = 80
 Vector = dict[Any, float]
 
 
@@ -31,7 +32,8 @@ def independent(vectors: Sequence[Vector], free: Iterable[Vector] = ()) -> tuple
                 del total[key]
 
     def reduced(vector: Vector, own: Vector) -> Vector | None:
-        rest, taken = dict(vector), dict[Any, float]()
+        rest = dict(vector)
+        taken = dict[Any, float]()
         for key, pivot, made_of in pivots:
             if key in rest:
                 less(taken, -(factor := rest[key] / pivot[key]), made_of)
@@ -66,7 +68,8 @@ class _Waves:
     """Random plane waves, a few for each sample, one for each factor of a product."""
 
     def __init__(self, algebra: Algebra, degree: int, components: int, solenoidal: list[range]) -> None:
-        random, self._algebra = np.random.default_rng(degree), algebra
+        random = np.random.default_rng(degree)
+        self._algebra = algebra
         self._k = random.standard_normal((algebra.dimension, degree, _SAMPLES))
         self._k[:, 0, :12] = 0  # Δ Δ⁻¹ is not 1 on the mean
         self._amplitudes = random.standard_normal((components, degree, _SAMPLES, 2)).view(complex)[..., 0]
@@ -80,7 +83,9 @@ class _Waves:
 
     def _field(self, node: Node) -> Array:
         if node not in self._fields:
-            k, leaf, total = self._k.reshape(len(self._k), -1), self._algebra.leaf_at(node), 0 * self._amplitudes[0]
+            k = self._k.reshape(len(self._k), -1)
+            leaf = self._algebra.leaf_at(node)
+            total = 0 * self._amplitudes[0]
             for (operator, component), coefficient in leaf.detail if leaf else ():
                 # A form must hold whatever the general multipliers are, so arbitrary ones stand for them.
                 arbitrary = np.prod(
@@ -110,8 +115,11 @@ def _order(algebra: Algebra, node: Node, components: int) -> int | None:
 
 def _sparse_fit(columns: Array, wanted: Array) -> dict[int, float] | None:
     """By matching pursuit. The coefficients of an identity are simple fractions."""
-    matrix, right = np.hstack([columns.real, columns.imag]).T, np.r_[wanted.real, wanted.imag]
-    rest, chosen, size = right, list[int](), np.linalg.norm(right)
+    matrix = np.hstack([columns.real, columns.imag]).T
+    right = np.r_[wanted.real, wanted.imag]
+    rest = right
+    chosen = list[int]()
+    size = np.linalg.norm(right)
     residuals = matrix.copy()
     while np.linalg.norm(rest) > 1e-10 * size:
         lengths = np.linalg.norm(residuals, axis=0)
@@ -120,7 +128,8 @@ def _sparse_fit(columns: Array, wanted: Array) -> dict[int, float] | None:
             return None
         chosen.append(int(np.argmax(scores > (1 - 1e-9) * scores.max())))
         unit = residuals[:, chosen[-1]] / lengths[chosen[-1]]
-        rest, residuals = rest - (unit @ rest) * unit, residuals - np.outer(unit, unit @ residuals)
+        rest = rest - (unit @ rest) * unit
+        residuals = residuals - np.outer(unit, unit @ residuals)
     coefficients = np.round(np.linalg.lstsq(matrix[:, chosen], right)[0] * 720) / 720
     exact = np.linalg.norm(matrix[:, chosen] @ coefficients - right) <= 1e-10 * size
     return {index: float(c) for index, c in zip(chosen, coefficients, strict=True) if c} if exact else None
@@ -160,7 +169,9 @@ def _refitted(algebra: Algebra, terms: Sum, waves: _Waves, degree: int, componen
 
 def conservative(algebra: Algebra, equations: list[Sum], solenoidal: list[range]) -> list[Sum]:
     """The same nonlinear terms of each component, as derivatives of products where they can be."""
-    rewritten, waves, components = [], dict[int, _Waves](), len(equations)
+    rewritten = []
+    waves = dict[int, _Waves]()
+    components = len(equations)
     for terms in equations:
         groups: dict[Any, Sum] = defaultdict(dict)
         for (operator, product), coefficient in terms.items():

@@ -81,7 +81,8 @@ class Arithmetic:
 
     def multiply(self, left: Value, right: Value) -> Value:
         def product(a: Scalar, b: Scalar) -> Scalar:
-            times, add = self.algebra.multiply, self.algebra.add
+            times = self.algebra.multiply
+            add = self.algebra.add
             if not a.imaginary and not b.imaginary:
                 return Scalar(times(a.real, b.real), {})
             real = add([times(a.real, b.real), scaled(times(a.imaginary, b.imaginary), -1)])

@@ -94,8 +94,10 @@ class WallAlgebra(Algebra):
                     continue
                 if self.order_across(operator) > HIGHEST_ORDER:
                     raise FormError(f"across the walls, a derivative can have at most the order {HIGHEST_ORDER}")
-                derivatives, powers = list(operator.derivatives), operator.laplacians
-                first, derivatives[self.normal] = derivatives[self.normal], 0
+                derivatives = list(operator.derivatives)
+                powers = operator.laplacians
+                first = derivatives[self.normal]
+                derivatives[self.normal] = 0
                 # Δⁿ by the binomial theorem, in its parts across and along the walls.
                 for across in range(powers + 1):
                     rest = Operator(tuple(derivatives), powers - across, 0, operator.others)

@@ -24,7 +24,8 @@ CAPTURE = 0.02
 BUILD_UP = 3.0
 MOST_PULSE_STEPS = 20_000
 # A response that departs from a power law by this share is no longer linear, and the unit is so many times as large.
-_NONLINEAR, _UNIT = 0.2, 5.0
+_NONLINEAR = 0.2
+_UNIT = 5.0
 # So many factors of 8 span all units that are in use.
 _MOST_FACTORS = 30
 # Strides for which a state is followed before it is said to wander.

@@ -9,7 +9,8 @@ from .stability import STRIDE
 
 # In times of the slowest decay: when a state that is at no known attractor is asked where it is going, and when it is
 # given up.
-_CURIOSITY, _PATIENCE = 20, 500
+_CURIOSITY = 20
+_PATIENCE = 500
 _MOST_STEPS = 2**19
 _QUICK_STRIDES = 300
 # So many units from home, a state has gone to infinity.
@@ -110,7 +111,8 @@ class Basin:
 
     def units_of(self, states: Array) -> Array:
         """Units in which a path from home has the length one. Each field counts as far as it moves or fluctuates."""
-        motion, home = self.motion, self.home
+        motion = self.motion
+        home = self.home
         moved = motion.sizes(states - home.state).max(axis=0)
         units = home.invariance.shared_units(np.maximum(moved, home.units * min((moved / home.units).max(), 1)))
         scale = motion.space.by_coordinate(units)

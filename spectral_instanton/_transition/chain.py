@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-START, END = 0, 1
+START = 0
+END = 1
 # The destination of a jump that leads to no attractor.
 AWAY = -1
 

@@ -26,7 +26,8 @@ from .tracking import Way
 # An eigenvalue this near to 1 leaves no prefactor that could be resolved.
 _DIVERGING = 4e-3
 # Long steps cannot tell on which side of 1 an eigenvalue this near to it lies. Steps so many times shorter can.
-_DOUBTFUL, _SHORTER = 0.1, 6
+_DOUBTFUL = 0.1
+_SHORTER = 6
 # A saddle of the action is left along its soft direction, by this share of the noise.
 _BEND = 0.2
 # A path that comes this near to a fixed point has run into it.
@@ -77,7 +78,9 @@ def _of_the_minimum(eigenvalue: float, has_prefactor: bool) -> Finding:
 
 def _source_on(basin: Basin, way: Way) -> int:
     """The number of unstable directions of a fixed point, other than the end, that the path runs into; or 0."""
-    motion, invariance, scale = basin.motion, basin.home.invariance, way.scale
+    motion = basin.motion
+    invariance = basin.home.invariance
+    scale = way.scale
     course = way.course
     speeds = np.linalg.norm(np.diff(course.states, axis=0) / scale, axis=1) / course.level.mesh.lengths
     slowest = 1 + np.flatnonzero((speeds[1:-1] <= speeds[:-2]) & (speeds[1:-1] < speeds[2:]))

@@ -40,7 +40,8 @@ FLAT_TOLERANCE = 3e-3
 # Without feedback, a path must still be stationary to this residual, or its derivatives mean nothing.
 _FOLLOWED = 0.05
 # What their windows and pins leave between two versions of one path, relative to its action and its noise.
-_SAME_ACTION, _SAME_NOISE = 0.03, 0.05
+_SAME_ACTION = 0.03
+_SAME_NOISE = 0.05
 
 
 class Crossing(NamedTuple):
@@ -124,7 +125,8 @@ def stationary(search: Search, way: Way, timed: bool, residual: float = ROUGH_RE
 
 def softest(search: Search, crossing: Crossing, turn: int) -> tuple[float, Array]:
     """The largest eigenvalue of the second variation beside the known zero modes, and its direction in the noise."""
-    path, pins = crossing.found.path, crossing.pins
+    path = crossing.found.path
+    pins = crossing.pins
     constraints = np.vstack([path.gradient, path.pull_back_from(pins.node, pins.rows)])
     expansion = Expansion(path, crossing.found.slope)
     return largest_eigenvalue(expansion, constraints, (search.options.seed, 2**28 + turn), search.monitor)
@@ -132,7 +134,8 @@ def softest(search: Search, crossing: Crossing, turn: int) -> tuple[float, Array
 
 def rate_prefactor(search: Search, crossing: Crossing, method: str, tolerance: float, name: str) -> Prefactor:
     """Of one copy of the path."""
-    expansion, turns = Expansion(crossing.found.path, crossing.found.slope), len(crossing.tangents) - 1
+    expansion = Expansion(crossing.found.path, crossing.found.slope)
+    turns = len(crossing.tangents) - 1
     gauges = np.zeros((0, expansion.discrete.size))
     task = Task(expansion, gauges, tolerance, monitor=search.monitor, name=name, pins=crossing.pins)
     result = METHODS[method].compute(task)
@@ -142,5 +145,6 @@ def rate_prefactor(search: Search, crossing: Crossing, method: str, tolerance: f
         + (turns - 1) * math.log(2 * math.pi)
         - math.log(abs(crossing.found.slope[0]))
     )
-    result.method, result.zero_modes = method, turns
+    result.method = method
+    result.zero_modes = turns
     return result

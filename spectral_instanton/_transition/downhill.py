@@ -101,7 +101,8 @@ def _thinned(basin: Basin, times: Array, states: Array, scale: Array, most: int)
 
 def route_of(basin: Basin, way: Way, momenta: Array, down: Downhill) -> Route:
     """Its source and destination are left to the network."""
-    course, scale = way.course, way.scale
+    course = way.course
+    scale = way.scale
     most = _MOST_NODES[basin.motion.space.dimension]
     times = course.level.mesh.times + course.level.clock
     spent = spent_along(course)

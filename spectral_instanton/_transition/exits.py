@@ -21,7 +21,8 @@ from .tracking import NEAR_SADDLE, Way, way_of
 TOO_COARSE = "too-coarse"
 _HIGHEST_MODES = 1e-9
 # Pulses are tried up to these multiples of a strength that stays linear: the first as a rule, the last if need be.
-_STRONG, _STRONGEST = 40.0, 4000.0
+_STRONG = 40.0
+_STRONGEST = 4000.0
 # A way is dropped if one to the same place has a third of its action. Such ways are often the slowest to settle.
 _OUTDONE = 3.0
 # A channel calls for more pulses if its action is within this factor of the least to the same place.
@@ -127,7 +128,8 @@ class Exits:
 
     def _follow(self, ways: list[Way]) -> None:
         """Down to minima, of which the new ones are tested. Beside a saddle of the action that finds more."""
-        search, basin = self._search, self._basin
+        search = self._search
+        basin = self._basin
         ceilings = [_OUTDONE * self._least(way.landing) for way in ways]
         known = tuple(self._minima)
         works = [functools.partial(descended, search, basin, *pair, known) for pair in zip(ways, ceilings, strict=True)]
@@ -188,7 +190,8 @@ class Exits:
             strongest = min(1.5 * needed, _STRONGEST)
             ways |= self._ways([index for index in indices if index not in ways], strongest)
         self._add(list(ways.values()))
-        tried, left = starts + starts % 2, len(ways)
+        tried = starts + starts % 2
+        left = len(ways)
         most = _MOST_ROUNDS * starts if left or self._basin.home.moves else 0
         while (missing := starts * max(self._rivals(), 1) - left) > 0 and tried < most:
             indices = list(range(tried, tried + max(missing + missing % 2, 2)))

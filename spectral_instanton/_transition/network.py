@@ -23,7 +23,8 @@ from .refinement import refined
 from .sharing import Sharing
 
 # So many stable states are explored in any case. Without a grid they are cheap, and more are if they matter.
-_STATES, _MOST_STATES = 10, 20
+_STATES = 10
+_MOST_STATES = 20
 # A channel is refined if it would count with its action lower by about this share of the whole.
 _NEARLY = 0.2
 # A channel with less influence on the rate than this does not count.

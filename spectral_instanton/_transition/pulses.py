@@ -35,7 +35,8 @@ def pulse(basin: Basin, way: Array | None, index: int, seed: int) -> Array:
     Pulses come in pairs, which are bent from the `way` to opposite sides at random. Without a way they are opposite.
     If home moves, each pair ends at another phase of it. The index −1 is the pulse against the way.
     """
-    motion, home = basin.motion, basin.home
+    motion = basin.motion
+    home = basin.home
     pair = max(index, 0) // 2
     steps = min(max(motion.steps_in(BUILD_UP / home.decay), STRIDE), MOST_PULSE_STEPS)
     steps += round(pair * _GOLDEN % 1 * home.lap / motion.step)
@@ -111,7 +112,8 @@ def resampled(noise: Array, step: float, new_step: float) -> Array:
 
 def weak_strength(basin: Basin, pulse: Array) -> float | None:
     """One at which the pulse stays well within the linear range. None if it moves nothing."""
-    motion, home = basin.motion, basin.home
+    motion = basin.motion
+    home = basin.home
     free = motion.advance(home.state, len(pulse))
     strength = home.strength / 10
     for _ in range(60):
@@ -124,7 +126,9 @@ def weak_strength(basin: Basin, pulse: Array) -> float | None:
 
 def bracketed(basin: Basin, pulse: Array, guess: float, factor: float, strongest: float) -> Threshold | None:
     """From a guess at the threshold, by steps of this factor at first. None if even the `strongest` returns."""
-    low, high, strength = 0.0, math.inf, guess
+    low = 0.0
+    high = math.inf
+    strength = guess
     undecided = False
     for _ in range(60):
         fate = basin.after(strength * pulse)

@@ -34,7 +34,8 @@ from .window import strengths_of, windowed
 _REMEDY = "raise the tolerance"
 _MOST_ROUNDS = 10
 # The optimiser's residual, in shares of the tolerance. The action feels it only along a flat direction.
-_ACTION_RESIDUAL, _PREFACTOR_RESIDUAL = 0.1, 1e-3
+_ACTION_RESIDUAL = 0.1
+_PREFACTOR_RESIDUAL = 1e-3
 # The window is tested against one in which the forcing fades by this factor more, at both ends.
 _FAINTER = 4.0
 # What that may change, in the action and in log_prefactor. The added steps are long, and their own error is most of it.
@@ -43,7 +44,8 @@ _WINDOW_LIMITS = (2e-3, 0.05)
 # An error of log_prefactor that is still far below what samples can tell.
 _USEFUL_ERROR = 3e-3
 # The first steps of a refinement are at most so many times of relaxation long, unless that makes them too many.
-_RELAXED, _MOST_SHORTER = 4.0, 8
+_RELAXED = 4.0
+_MOST_SHORTER = 8
 
 
 class _Weighed(NamedTuple):
@@ -66,7 +68,8 @@ class _Reader:
 
     def _ends_on(self, level: Level, last: Array) -> tuple[Array, Array, Array]:
         """The start, the end and the direction on a grid, and with smoothed kinks. What moves relaxes on the way."""
-        way, space = self._first, level.model.space
+        way = self._first
+        space = level.model.space
         start, end, direction = space.adopted(np.array([way.start, way.end, way.direction]), self._basin.motion.space)
         motion = Motion(level, way.step, self._basin.motion.period, self._search.monitor)
         invariance = Invariance(motion, start)

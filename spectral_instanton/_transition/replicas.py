@@ -77,7 +77,8 @@ def _run(step: Step, score: Score, replicas: Replicas, lanes: _Lanes, queue: Int
             node = int(replicas.looks[lanes.rows[0]]) * lanes.steps % lanes.period_steps
             for n in range(lanes.steps + 1):
                 step.times[n] = (node + n) * lanes.length
-        u, xi = lanes.states[:busy], lanes.noise[:busy]
+        u = lanes.states[:busy]
+        xi = lanes.noise[:busy]
         for n in range(lanes.steps):
             if len(lanes.ito):
                 fill(lanes.streams, lanes.table, xi, lanes.strength)

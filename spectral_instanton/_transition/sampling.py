@@ -30,12 +30,18 @@ from .times import STEP_LIMIT, PassageTimes
 
 METHODS = ("direct", "splitting")
 # A plain path is given up after so many predicted mean times, and none is begun that would take so many steps.
-_PATIENCE, _MOST_STEPS = 20, 1e9
+_PATIENCE = 20
+_MOST_STEPS = 1e9
 # A plain path is looked at about so often on its way. At a few pauses, so many looks apart, the work can be stopped.
-_LOOKS, _PAUSES = 400, 4
-_FEWEST_LOOKS, _MOST_LOOKS = 64, 4096
+_LOOKS = 400
+_PAUSES = 4
+_FEWEST_LOOKS = 64
+_MOST_LOOKS = 4096
 # The replicas are divided among so many repeats, unless those would have too few, or too many numbers to hold.
-_REPEATS, _FEWEST_REPLICAS, _MOST_REPLICAS, _MOST_NUMBERS = 20, 16, 10_000, 2**23
+_REPEATS = 20
+_FEWEST_REPLICAS = 16
+_MOST_REPLICAS = 10_000
+_MOST_NUMBERS = 2**23
 # For each replica: its state now and at the look before, as many for the beginnings of excursions, and their copies.
 _STATES_A_REPLICA = 8
 _ORBIT_NODES = 96
@@ -117,7 +123,8 @@ class _Sampler(Sampler):
         nodes = np.unique(np.linspace(0, steps, _ORBIT_NODES).astype(int))
         states = basin.motion.trajectory(state.state, steps)[nodes]
         if len(state.points) == 1 and basin.motion.period is None:
-            nodes, states = nodes[:1], states[:1]
+            nodes = nodes[:1]
+            states = states[:1]
         return Route(START, START, basin.motion.step * nodes, states, 0 * states, 0.0 * nodes)
 
     def _predicted(self) -> list[Jump]:

@@ -28,7 +28,8 @@ _FLOOR_POINTS = 64
 _CLEAR = 0.1
 # A route passes a node of a cycle if it is nearest to one of so many neighbours on either hand. It keeps to one side if
 # the mean of its unit offsets is this long.
-_NEIGHBOURS, _ONE_SIDED = 3, 0.7
+_NEIGHBOURS = 3
+_ONE_SIDED = 0.7
 
 
 @storable
@@ -77,13 +78,16 @@ def _nearest(columns: Rows, features: Vector, scratch: Vector) -> int:
     squares = scratch[: columns.shape[1]]
     clear(squares)
     for k in range(len(columns)):
-        own, feature = columns[k], features[k]
+        own = columns[k]
+        feature = features[k]
         for i in range(len(squares)):
             squares[i] += (own[i] - feature) ** 2
-    nearest, least = 0, squares[0]
+    nearest = 0
+    least = squares[0]
     for i in range(1, len(squares)):
         if squares[i] < least:
-            nearest, least = i, squares[i]
+            nearest = i
+            least = squares[i]
     return nearest
 
 
@@ -98,7 +102,8 @@ def _along(slopes: Vector, columns: Rows, node: int, features: Vector) -> float:
 @inner
 def score_of(score: Score, state: Vector, time: float) -> float:
     """NaN for a state that is not finite."""
-    features, probes = score.features, score.probes
+    features = score.features
+    probes = score.probes
     for k in range(score.moduli):
         features[k] = math.sqrt(dot(probes[2 * k], state) ** 2 + dot(probes[2 * k + 1], state) ** 2)
     for k in range(score.moduli, len(probes) - score.moduli):
@@ -233,7 +238,8 @@ def score_for(
     slopes += [0 * own for own in places[len(wanted) :]]
     nodes = np.vstack(places)
     home = tangents = outward = nodes[:0]
-    floor, spacing = np.zeros(0), 1.0
+    floor = np.zeros(0)
+    spacing = 1.0
     if orbit is not None:
         home = features.of(orbit.states, orbit.times)
         tangents = np.gradient(home, axis=0) if len(home) > 1 else 0 * home

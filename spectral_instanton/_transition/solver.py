@@ -35,7 +35,8 @@ from .summary import result_of
 DEFAULT_STARTS = 6
 METHODS = ("auto", "riccati", "low-rank")
 # The equation is compared at so many times with itself a period later, and may differ by this share of its variation.
-_TESTED_TIMES, _PERIODIC = 64, 1e-4
+_TESTED_TIMES = 64
+_PERIODIC = 1e-4
 _log = logging.getLogger("spectral_instanton")
 
 

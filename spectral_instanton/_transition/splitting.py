@@ -28,11 +28,15 @@ from .score import BEYOND, Score
 _LEVEL_SPACING = 0.3
 # In times of the slowest decay: between two looks, until fluctuations have built up, of the trial run, and until a
 # replica that has met no level is asked where it is going.
-_LOOK, _WARM_UP, _TRIAL, _OVERDUE = 0.25, 5.0, 20.0, 100.0
+_LOOK = 0.25
+_WARM_UP = 5.0
+_TRIAL = 20.0
+_OVERDUE = 100.0
 _LOOKS_A_LAP = 24
 _MOST_WALKERS = 32
 # The shares of the time in which a path counts as calm, and as not excited.
-_CALM, _NOT_EXCITED = 0.5, 0.85
+_CALM = 0.5
+_NOT_EXCITED = 0.85
 # What has become of a replica.
 _RUNS, _ARRIVED, _LOST = range(3)
 

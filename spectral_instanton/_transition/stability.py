@@ -16,7 +16,8 @@ from .motion import Motion
 # Steps between two looks at a state.
 STRIDE = 16
 # Up to this many unknowns all rates are computed at once; beyond, the leading few by iteration.
-_DENSE, _LEADING = 400, 8
+_DENSE = 400
+_LEADING = 8
 _MOST_ITERATIONS = 2000
 # A rate that so small a change of the state can turn is zero: it belongs to a conserved quantity or a family of states.
 _NUDGE = 1e-6

@@ -71,7 +71,8 @@ def _table(network: Network) -> Array:
 def _arrays(network: Network, main: Channel) -> dict[str, Array]:
     """The path over the highest barrier and all states, in physical space; and the routes that guide sampling."""
     way = main.way
-    course, level = way.course, way.course.level
+    course = way.course
+    level = way.course.level
     model = level.model
     first = network.basin(START).motion
 

@@ -27,7 +27,8 @@ def _estimate(tally: Tally, row: int) -> tuple[float, float]:
 
     Each jump has its own repeats, which are weighted by their replicas. The chain of all jumps joins them.
     """
-    weight, repeats = float(tally["sum_replicas"]), int(tally["sum_repeats"])
+    weight = float(tally["sum_replicas"])
+    repeats = int(tally["sum_repeats"])
     total, weighted, squares, shift = (
         np.reshape(tally[name], (2, -1))[row] for name in ("first_rates", "first_weighted", "second_rates", "shift")
     )

@@ -30,7 +30,8 @@ _MOST_ROUNDS = 40
 # Up to this distance, two paths differ linearly.
 _LINEAR = 0.03
 # The descent on the edge finds thresholds to this precision, and may look for so many.
-_DESCENT_PRECISION, _MOST_THRESHOLDS = 3e-5, 60
+_DESCENT_PRECISION = 3e-5
+_MOST_THRESHOLDS = 60
 # A saddle whose rate is below this share of the decay at home takes too many steps to reach.
 _TOO_FLAT = 2e-3
 # A step is cut into at most so many for a kink. The pulse crosses it faster than the minimum will.
@@ -97,7 +98,8 @@ def _smoothed(motion: Motion, course: Course) -> tuple[Motion, Course]:
 
 
 def _way(found: Threshold, states: Array, end: tuple[Array, Array, float], edge: str) -> Way:
-    basin, motion = found.basin, found.basin.motion
+    basin = found.basin
+    motion = found.basin.motion
     noise = np.pad(found.low * found.pulse, [(0, len(states)), (0, 0)])[: len(states) - 1]
     course = Course(motion.level_of(len(noise)), noise, states)
     if motion.model.widths:
@@ -123,7 +125,8 @@ def _flat_edge(found: Threshold) -> Way:
 def _until_apart(basin: Basin, pair: Array, scale: Array) -> tuple[Array, Array]:
     """The further states of the first of two paths until they have drifted apart, and both paths then."""
     parts = [pair[:0]]
-    steps, total = 4 * STRIDE, 0
+    steps = 4 * STRIDE
+    total = 0
     while norm((pair[1] - pair[0]) / scale) < _APART and total < basin.patience:
         both = np.array([basin.motion.trajectory(state, steps) for state in pair])
         close = np.linalg.norm((both[1] - both[0]) / scale, axis=1) < _APART
@@ -207,7 +210,8 @@ def _to_plane(found: Threshold, faint: float) -> Way | None:
 
 def _widened(found: Threshold) -> Threshold:
     """With room before and after the pulse, into which the forcing of a minimum can spread."""
-    basin, motion = found.basin, found.basin.motion
+    basin = found.basin
+    motion = found.basin.motion
     found = found.narrowed(_DESCENT_PRECISION)
     parting = _parting(found)
     after = 0 if parting is None else max(len(parting.states) - len(found.pulse), 0)

@@ -41,7 +41,8 @@ def comes_to_rest(course: Course) -> bool:
 
 def _with_lead_in(basin: Basin, way: Way, time: float) -> Way:
     """From a moving state, earlier by this time or by up to a lap more, so that the phase stays the same."""
-    motion, home = basin.motion, basin.home
+    motion = basin.motion
+    home = basin.home
     course = way.course
     least = motion.steps_in(time)
     free = motion.trajectory(way.start, least + motion.steps_in(home.lap))
