@@ -8,6 +8,8 @@ from .arrays import Array
 # values themselves, nor below a quarter of the change between the extrapolations of the order before.
 _LEAST_PART = 1 / 60
 _SAFETY = 1.25
+# That change falls by 8 with each halving. A fall by more than twice as much is taken to be chance.
+_FASTEST_FALL = 16
 # Differences are not taken to shrink more slowly than this, which keeps their sum finite.
 _SLOWEST_RATIO = 0.9
 _POWERS = (1, 2, 3, 4, 5)
@@ -35,6 +37,7 @@ def limit_of_halvings(values: Array, order: int) -> tuple[float, float]:
     third = richardson(second, 3)
     error = max(abs(second[-1] - second[-2]), _LEAST_PART * changes[-2:].max())
     if len(third) > 1:
+        error = max(error, abs(second[-2] - second[-3]) / _FASTEST_FALL)
         error = min(error, max(abs(third[-1] - third[-2]), error / 4))
     return float(third[-1]), _SAFETY * float(error)
 
