@@ -150,7 +150,6 @@ def _window_axis(basin: Basin, way: Way) -> Axis:
         'the path may pass a slow state; check the rate with method="splitting"',
         limits=_WINDOW_LIMITS,
         comparisons=longer,
-        defines_the_problem=True,
     )
 
 
