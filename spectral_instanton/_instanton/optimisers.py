@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from .._core.arrays import Array, norm
+from .._core.arrays import norm
 from .._core.errors import ComputationError
 from .._dynamics.level import Level
 from .._dynamics.octant import on_an_octant
@@ -14,8 +14,6 @@ from .search import Goal, Iterate, Search, Waypoint
 OPTIMISERS = {"chernykh-stepanov": chernykh_stepanov, "lbfgs": lbfgs}
 # A corrector that moves further than this, relative to |ξ|, may be changing branch.
 TRUST = 0.35
-# The residual that a point may have once the feedback under which it converged is taken away.
-_WITHOUT_FEEDBACK = 2e-3
 
 
 def optimise(search: Search, goal: Goal) -> Iterate:
@@ -27,29 +25,16 @@ def optimise(search: Search, goal: Goal) -> Iterate:
     return optimiser(search, goal)
 
 
-def _optimised(search: Search, level: Level, target: Array, noise: Array, tolerance: float) -> Iterate:
-    try:
-        return optimise(search, Goal(level, target, noise, tolerance, TRUST * norm(noise)))
-    except ComputationError:
-        return lbfgs(search, Goal(level, target, noise, tolerance))
-
-
 def settle(search: Search, guess: Waypoint, level: Level | None = None, tolerance: float | None = None) -> Iterate:
     """The stationary point near a guess, by the chosen optimiser, or by descent if that strays."""
     level = level or guess.level
     tolerance = tolerance or search.tolerance
     noise = guess.on(level)
-    if not search.amplifies:
-        return _optimised(search, level, guess.target, noise, tolerance)
-    if noise is not guess.noise:
+    if search.amplifies and noise is not guess.noise:
         # On another mesh the same noise would miss by far.
         course = driven_by(search.discrete(guess.level), guess.noise).on(level)
         noise = converged(search, course, guess.target, tolerance).noise
     try:
-        return _optimised(search, level, guess.target, noise, tolerance)
+        return optimise(search, Goal(level, guess.target, noise, tolerance, TRUST * norm(noise)))
     except ComputationError:
-        # Along a very soft mode the optimisers stray, where the descent under feedback had come near enough.
-        held = search.evaluate(Goal(level, guess.target, noise, tolerance), noise)
-        if held.error > _WITHOUT_FEEDBACK:
-            raise
-        return held
+        return lbfgs(search, Goal(level, guess.target, noise, tolerance))
