@@ -104,7 +104,11 @@ def test_stochastic_heat_equation(points, length):
         (lambda steps: two_mode(steps=steps), -5),
         (lambda steps: burgers(32, steps), -5),
         # Oscillations give KdV a large term of third order, which has to die down first.
-        (lambda steps: si.Problem(si.kdv(32, 0.3), si.flat_band(1), "value", steps=32 * steps), 6),
+        pytest.param(
+            lambda steps: si.Problem(si.kdv(32, 0.3), si.flat_band(1), "value", steps=32 * steps),
+            6,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_second_order_in_the_step(make, target):

@@ -213,6 +213,7 @@ def test_a_terminal_gets_a_bar(tmp_path):
     assert b"%|" in os.read(leader, 10_000)
 
 
+@pytest.mark.slow
 def test_a_cache_that_is_damaged_or_cannot_be_written(tmp_path):
     script = "import spectral_instanton as si\n"
     script += "print(si.Problem(si.two_mode(), si.covariance([1, 1]), 'value').drift([1, 2]))"

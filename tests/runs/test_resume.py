@@ -113,7 +113,9 @@ def start(run, *options, ranks=0):
     return process
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT])
+@pytest.mark.parametrize(
+    "number", [signal.SIGTERM, pytest.param(signal.SIGUSR1, marks=pytest.mark.slow), signal.SIGINT]
+)
 def test_signals_stop_cleanly(tmp_path, number):
     process = start(write_run(tmp_path), *ENDLESS)
     process.send_signal(number)
@@ -134,7 +136,9 @@ def test_the_time_limit(tmp_path, ranks):
     command("run", tmp_path, ranks=2 - ranks)
 
 
-@pytest.mark.parametrize(("method", "first", "then"), [("low-rank", 2, 0), ("radon", 0, 3)])
+@pytest.mark.parametrize(
+    ("method", "first", "then"), [("low-rank", 2, 0), pytest.param("radon", 0, 3, marks=pytest.mark.slow)]
+)
 def test_a_prefactor_resumes_on_other_ranks(tmp_path, method, first, then):
     run = write_run(tmp_path, BURGERS_RUN.replace("[-3.0, 1.0, -1.0]", "[-3.0]"))
     options = sets(f"prefactor.method={method}", "model.points=256", "time.steps=1000", "resources.split=columns")
@@ -172,7 +176,7 @@ def test_a_reader_does_not_block_the_writer(tmp_path, cli):
         assert len(held["action"]) == 3 and len(si.load(tmp_path / "results.h5")) == 1
 
 
-@pytest.mark.parametrize("fields", [False, True])
+@pytest.mark.parametrize("fields", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_killed_runs_lose_nothing(tmp_path, fields):
     assert set(kill_and_resume(tmp_path, 6, 0, fields)) == EVERY_CASE
 

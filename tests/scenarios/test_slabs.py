@@ -180,6 +180,7 @@ def test_a_fault_on_the_modes_of_one_rank_stops_all(terms, spectrum, message, tm
     assert message in command("run", write_run(tmp_path, text), ranks=2, status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_run_on_slabs_resumes_on_other_ranks(tmp_path, cli):
     run, out = write_run(tmp_path, FLOW_RUN), tmp_path / "slabs"
     options = sets("resources.split=fields", "resources.checkpoint_interval=0", "sampling.samples=10")
@@ -198,7 +199,7 @@ def test_a_run_on_slabs_resumes_on_other_ranks(tmp_path, cli):
         assert not list(copy.glob("store/checkpoints/*"))
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("dimension", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_large_fields_reach_the_same_files_in_pieces(dimension, tmp_path, cli):
     run, out = write_run(tmp_path, FLOW_RUN), tmp_path / "pieces"
     options = sets("resources.split=fields", f"model.dimension={dimension}", "model.points=10", "time.steps=10")

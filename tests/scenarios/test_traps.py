@@ -50,6 +50,7 @@ def test_the_lowest_minimum_in_chaos(seed, steps):
     assert point.action == pytest.approx(4.366, abs=5e-3) and "descents" in point.searched
 
 
+@pytest.mark.slow
 def test_a_branch_is_followed_through_a_long_sweep():
     targets = np.linspace(-12, 12, 25)
     together = si.solve(chaos(), targets, prefactor=None)
@@ -112,6 +113,7 @@ def test_a_covariance_in_mixed_units():
     assert si.solve(problem, [3.0]).action == pytest.approx(1.5 / ou_variance(1))
 
 
+@pytest.mark.slow
 def test_a_step_error_that_passes_through_zero():
     assert "time.steps" in said(burgers(512), -2820)
 
