@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from .reader import Reader, Weighed
 
 # On grids with fewer points than this, a prefactor on a coarser one saves less than finding that costs.
 _LARGE_GRID = 2**13
+# Nor does one that is not coarser by this factor: much of a prefactor's work does not depend on the grid.
+_LEAST_RATIO = 2
 
 
 def _given_axes(reader: Reader, branch: Instanton) -> tuple[Axis, Axis]:
@@ -103,8 +106,15 @@ class Request:
 
 
 def _quantity(reader: Reader, request: Request) -> Quantity:
+    """The controller may come back to a level, so what has been read is kept."""
+    known: dict[tuple[Any, ...], Reading] = {}
+
     def read(level: Level, near: Weighed, wanted: Array) -> Reading:
-        return reader.read(level, near.instanton, request.index, request.with_prefactor and wanted[1], request.times)
+        with_prefactor = bool(request.with_prefactor and wanted[1])
+        key = level.mesh.lengths.tobytes(), level.mesh.exponential, level.points, level.model.widths, with_prefactor
+        if key not in known:
+            known[key] = reader.read(level, near.instanton, request.index, with_prefactor, request.times)
+        return known[key]
 
     level = request.branch.level
     tolerances = request.share * tolerances_of(level, request.refinement)
@@ -127,7 +137,7 @@ def _coarser_grid_for_the_prefactor(reader: Reader, request: Request) -> Level |
     momenta = Path(discrete, branch.noise).momenta(np.atleast_1d(branch.slope), nodes)
     products = np.abs(discrete.states(branch.noise, nodes) * momenta).max(axis=0)
     points = reader.team.broadcast(discrete.space.resolution_for(products, accuracy.log_tolerance))
-    if not GRID_GROWTH * points <= level.points:
+    if _LEAST_RATIO * points > level.points:
         return None
     try:
         return level.with_points(points)

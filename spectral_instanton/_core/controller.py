@@ -73,7 +73,8 @@ class Quantity:
 class Comparison:
     """The error of a reading is `factors` times the difference between `level` and `base`, by default its own.
 
-    A comparison with a coarser level may overstate it. After a `decisive` one, no more are made.
+    A value whose factor is NaN is left out. A comparison with a coarser level may overstate the error.
+    After a `decisive` one, no more are made.
     """
 
     level: Any
@@ -163,7 +164,8 @@ class _Controller:
     def _excess(self, errors: Array, reading: Reading, share: float | Array) -> Array:
         """The errors in units of their share of the tolerance. A value that is missing has none."""
         allowed = share * self._quantity.tolerances * reading.scales + 3 * reading.scatter
-        return np.nan_to_num(errors / np.maximum(allowed, 1e-300))
+        with np.errstate(invalid="ignore"):  # a value without a tolerance may have an infinite error
+            return np.nan_to_num(errors / np.maximum(allowed, 1e-300))
 
     def _unresolved(self, axis: Axis, excess: Array) -> ComputationError:
         name = self._quantity.names[int(np.argmax(excess > 1))]
@@ -298,8 +300,11 @@ class _Controller:
         doubted = present & np.isnan(errors)
         comparisons = iter(axis.comparisons(reading) if axis.comparisons else ())
         while doubted.any() and (comparison := next(comparisons, None)):
+            compared = doubted & np.isfinite(comparison.factors)
+            if not compared.any():
+                continue
             try:
-                errors = np.where(doubted, self._compared(comparison, reading, doubted), errors)
+                errors = np.where(compared, self._compared(comparison, reading, compared), errors)
             except ComputationError:
                 continue  # a coarser level may fail, and says nothing about this one then
             doubted = present & ~(errors <= allowed)
@@ -430,11 +435,10 @@ def _sum_of_limits(quantity: Quantity, level: Any, near: Any, steps: Axis, other
         values, errors, halvings = controller.extrapolate(reading, share, each_its_own=lazy and not hidden)
         scales = halvings[-1].scales
         tally.errors[steps.kind] = errors + hidden_shares * quantity.tolerances * scales
-        if _is_far_off(reading, values, scales):
-            # Such long steps say nothing about the other axes.
-            reading = next((one for one in halvings if not _is_far_off(one, values, scales)), halvings[-1])
-            if automatic:
-                return control(quantity, reading.level, steps, others, reading.result, lazy)
+        if automatic and _is_far_off(reading, values, scales):
+            # Such long steps cannot tell how far the other axes must go.
+            near = next((one for one in halvings if not _is_far_off(one, values, scales)), halvings[-1])
+            return control(quantity, near.level, steps, others, near.result, lazy)
         for axis in hidden:
             tally.settle_again(axis, halvings[-2], steps)
         automatic.append(steps)

@@ -171,8 +171,9 @@ def given_points(path_of: Callable[[Any], Instanton], final_state: FinalState, c
                 finer = finer_grid(level, final_state(reading.result), GRID_GROWTH)
             except ComputationError:
                 continue
-            if cost(finer) < max(_MOST_FOR_A_COMPARISON, cost(reading.level)):
-                yield Comparison(finer, 1.0, base, decisive=True)
+            # The action alone costs little beside a prefactor.
+            is_affordable = cost(finer) < max(_MOST_FOR_A_COMPARISON, cost(reading.level))
+            yield Comparison(finer, np.array([1.0, 1.0 if is_affordable else np.nan]), base, decisive=True)
 
     return Axis(
         "points",
