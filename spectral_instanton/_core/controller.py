@@ -435,10 +435,12 @@ def _sum_of_limits(quantity: Quantity, level: Any, near: Any, steps: Axis, other
         values, errors, halvings = controller.extrapolate(reading, share, each_its_own=lazy and not hidden)
         scales = halvings[-1].scales
         tally.errors[steps.kind] = errors + hidden_shares * quantity.tolerances * scales
-        if automatic and _is_far_off(reading, values, scales):
-            # Such long steps cannot tell how far the other axes must go.
-            near = next((one for one in halvings if not _is_far_off(one, values, scales)), halvings[-1])
-            return control(quantity, near.level, steps, others, near.result, lazy)
+        if _is_far_off(reading, values, scales):
+            # Such long steps cannot tell how far the other axes must go. To measure one, half steps are near enough.
+            if automatic:
+                near = next((one for one in halvings if not _is_far_off(one, values, scales)), halvings[-1])
+                return control(quantity, near.level, steps, others, near.result, lazy)
+            reading = halvings[1]
         for axis in hidden:
             tally.settle_again(axis, halvings[-2], steps)
         automatic.append(steps)
